@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[1]
 LAYOUT = [
     "blocks",
     "systems/display",
+    "systems/jobs",
     "systems/diagram",
     "systems/analysis",
     "systems/simulation",

@@ -14,8 +14,8 @@ from ...blocks.core.evaluation import transfer_matrix
 from ...blocks.core.polynomials import filter_coefficients
 from ...blocks.core.realization import DELAY, DIFFERENTIATOR, Realization, total_delay
 from ...blocks.core.state_space import state_space
-from .derivatives import polynomial_ratio
-from .grid import default_span, frequency_grid, own_rates
+from .margins.grid import default_span, frequency_grid, own_rates
+from .poles.derivatives import polynomial_ratio
 
 if TYPE_CHECKING:
     from control import FrequencyResponseData, StateSpace, TransferFunction

@@ -10,8 +10,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from ..tracking.jobs.signals import stop_raised
-from ..tracking.jobs.status import BAD_INPUT, FAULT, INTERRUPTED, is_fault
+from ..jobs.signals import stop_raised
+from ..jobs.status import BAD_INPUT, FAULT, INTERRUPTED, is_fault
 from .fit_arguments import add_fit_arguments
 from .output import lost_output, say
 from .tune_arguments import add_tune_arguments

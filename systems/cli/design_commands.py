@@ -13,14 +13,14 @@ import xarray as xr
 
 from ..design.check import attempt
 from ..formats.units import quantity
+from ..jobs.status import FAULT, INTERRUPTED
+from ..jobs.writing import DerivedFiles
 from ..machine.machine import Machine
 from ..studies.editing import save_edited
 from ..studies.place import Place
 from ..studies.quantities import whole_value
 from ..studies.settings import split_setting
 from ..studies.values import parameter_values
-from ..tracking.jobs.status import FAULT, INTERRUPTED
-from ..tracking.jobs.writing import DerivedFiles
 from .folders import POINTS, SCAN, SCAN_PLOT, files_of_scan, result_folder
 from .output import say, say_tables
 from .results import study_of, warn_of_missing

@@ -10,21 +10,21 @@ from typing import Any
 
 from ...blocks import MeasuredResponse
 from ...blocks.core import checks
-from ..analysis.margins import Margins, margins
+from ..analysis.margins.margins import Margins, margins
 from ..design.assessment import with_feedback
 from ..design.fitting.fit import fit
 from ..design.fitting.result import StationFit, value_in
 from ..design.fitting.station import is_at_rf
 from ..display.tables import Table, quantity
 from ..formats.responses import read_response
+from ..jobs.writing import replacing
 from ..machine.machine import Machine
 from ..machine.parameters import parameter, with_parameters
-from ..machine.station import Station
+from ..machine.station.station import Station
 from ..studies.editing import save_edited
 from ..studies.schema import Place
 from ..studies.settings import split_setting
 from ..studies.values import parameter_values
-from ..tracking.jobs.writing import replacing
 from .output import say, say_tables
 from .results import study_of
 

@@ -9,8 +9,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ..tracking.jobs.lock import sole_writer
-from ..tracking.jobs.writing import DerivedFiles
+from ..jobs.lock import sole_writer
+from ..jobs.writing import DerivedFiles
 from .output import say
 
 REPORT, AS_RUN, RUN, CHECKPOINT = "report.html", "as-run.toml", "run.nc", "checkpoint.npz"

@@ -11,12 +11,12 @@ from ...blocks.core import checks
 from ..design.check import Check, attempt
 from ..display.tables import quantity
 from ..display.text import one_line, sentence
+from ..jobs.status import FAULT, Fault
 from ..reports.comb import comb_effect
 from ..reports.comparison import Comparison
 from ..reports.weak_points import limits_of_theory, weak_points
 from ..studies.settings import open_study
 from ..studies.study import Study
-from ..tracking.jobs.status import FAULT, Fault
 from ..tracking.options import OPTIONS
 from .output import say, say_indented, say_tables
 

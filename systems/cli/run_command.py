@@ -15,6 +15,9 @@ from ..design.check import Check, attempt, check
 from ..display.tables import quantity
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..dynamics.stationary.haissinski import NoEquilibrium
+from ..jobs.signals import stop_deferred, stop_raised
+from ..jobs.status import INTERRUPTED
+from ..jobs.writing import DerivedFiles
 from ..reports.comparison import (
     Comparison,
     compare,
@@ -23,9 +26,6 @@ from ..reports.comparison import (
     worth_measuring,
 )
 from ..studies.study import Study, save_study
-from ..tracking.jobs.signals import stop_deferred, stop_raised
-from ..tracking.jobs.status import INTERRUPTED
-from ..tracking.jobs.writing import DerivedFiles
 from ..tracking.ranks import Communicator, launched_communicator
 from ..tracking.results.verdict import verdict
 from ..tracking.track import track

@@ -6,11 +6,11 @@ from typing import NamedTuple
 from ...blocks import Block, Conjugate, feedback
 from ...blocks.core import checks
 from ...blocks.core.block import Circuit
-from ..analysis.margins import Margins, margins
+from ..analysis.margins.margins import Margins, margins
 from ..diagram.diagram import find_signal
 from ..dynamics.coherent.closed_loop import machine_diagram
 from ..machine.machine import Machine
-from ..machine.station import Station
+from ..machine.station.station import Station
 
 
 class AmplitudePhaseMargins(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any
 
 from ...blocks import Block
 from ...blocks.core import checks
-from ..analysis.margins import Margins, margins
+from ..analysis.margins.margins import Margins, margins
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..machine.machine import Machine
-from ..machine.station import Station
+from ..machine.station.station import Station
 
 
 def check_machine(owner: str, machine: object) -> None:

@@ -10,18 +10,18 @@ import numpy as np
 
 from ...blocks import Block
 from ...blocks.core import checks
-from ..analysis.margins import Margins, margins
+from ..analysis.margins.margins import Margins, margins
 from ..analysis.verdicts import Judged, Verdict
 from ..display.tables import Table, Tabulated, quantity
-from ..dynamics.coherent.mode_result import Modes
-from ..dynamics.coherent.modes import modes
-from ..dynamics.coherent.noise import budget_with_modes
+from ..dynamics.coherent.modes.modes import modes
+from ..dynamics.coherent.modes.result import Modes
+from ..dynamics.coherent.noise.budget import budget_with_modes
 from ..dynamics.stationary.equilibrium import Equilibrium, equilibrium
+from ..jobs.status import explain
 from ..machine.machine import Machine
 from ..machine.noise.inputs import machine_inputs
 from ..machine.noise.sources import Band, Noise, checked_band, checked_sources
 from ..machine.ring import Ring
-from ..tracking.jobs.status import explain
 from .assessment import check_machine, loop_faults, running_loop
 from .operation import operation_tables
 from .tuning.corner_check import CornerCheck, check_corners

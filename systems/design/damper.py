@@ -10,8 +10,8 @@ from ...blocks.core import checks
 from ...blocks.core.arrays import Complex, Integers, Real
 from ..analysis.verdicts import Judged, Verdict
 from ..display.tables import Table, Tabulated
-from ..dynamics.coherent.mode_result import Modes
-from ..dynamics.coherent.modes import modes
+from ..dynamics.coherent.modes.modes import modes
+from ..dynamics.coherent.modes.result import Modes
 from ..machine.machine import Machine
 from .assessment import check_machine, with_station
 from .damper_filters import Filters

@@ -10,13 +10,13 @@ from ...blocks import Gain, TransferFunction, parallel, series
 from ...blocks.core.arrays import Complex, Integers, Real
 from ..display.tables import quantity
 from ..dynamics.coherent.coupling import with_test_beam
-from ..dynamics.coherent.formulas import dipole_frequency
-from ..dynamics.coherent.mode_result import Modes
-from ..dynamics.coherent.modes import modes
+from ..dynamics.coherent.modes.formulas import dipole_frequency
+from ..dynamics.coherent.modes.modes import modes
+from ..dynamics.coherent.modes.result import Modes
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..machine.beam_impedance import BeamImpedance
 from ..machine.machine import Machine
-from ..machine.station import Station
+from ..machine.station.station import Station
 from .assessment import with_station
 
 _OWNER = "design_damper"

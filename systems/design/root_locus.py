@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from ...blocks.core import checks
 from ...blocks.core.arrays import Real
 from ...blocks.core.block import Block, BlockLike, as_block, feedback, is_block_like, single_ported
-from ..analysis.poles import Poles, poles
-from ..analysis.stability import stability
+from ..analysis.margins.stability import stability
+from ..analysis.poles.poles import Poles, poles
 from ..analysis.verdicts import Verdict
 from ..display.tables import Table, Tabulated, quantity
 from ..machine.machine import Machine
 from ..machine.parameters import with_parameters
-from ..machine.station import Station
+from ..machine.station.station import Station
 from .tuners import follow_tuners
 
 

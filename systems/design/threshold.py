@@ -13,7 +13,7 @@ import numpy as np
 
 from ...blocks.core import checks
 from ..display.tables import Table, Tabulated
-from ..dynamics.coherent.modes import Modes, modes
+from ..dynamics.coherent.modes.modes import Modes, modes
 from ..dynamics.stationary.haissinski import NoEquilibrium
 from ..machine import parameters
 from ..machine.machine import Machine

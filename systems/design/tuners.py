@@ -10,7 +10,7 @@ from ...blocks.core import checks
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..machine.machine import Machine
 from ..machine.operating_point import station_point
-from ..machine.station import Station
+from ..machine.station.station import Station
 
 _ROUNDS = 6
 """The detuning moves the form factor only through the ripple along a train, so two rounds mostly do."""

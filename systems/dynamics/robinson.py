@@ -10,7 +10,7 @@ from ..machine.beam_impedance import BeamImpedance
 from ..machine.machine import Machine
 from ..machine.operating_point import station_point
 from ..machine.parameters import with_parameters
-from ..machine.station import Station
+from ..machine.station.station import Station
 from .stationary.equilibrium import Equilibrium, equilibrium
 from .stationary.haissinski import NoEquilibrium
 

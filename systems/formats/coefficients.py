@@ -18,7 +18,7 @@ from ..analysis.digital.accuracy import ANOTHER_FILTER, SAME_FILTER, Deviation, 
 from ..analysis.digital.fixed_point import FixedPoint, exact_sections
 from ..analysis.digital.layout import layout_of
 from ..analysis.digital.section import Section
-from ..machine.station import Station
+from ..machine.station.station import Station
 from .text import FilePath
 
 VERSION = 1

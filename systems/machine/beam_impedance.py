@@ -8,9 +8,9 @@ from ...blocks.core.arrays import Complex
 from ...blocks.core.block import Circuit
 from ...blocks.core.evaluation import direct_and_mirror
 from ...blocks.core.realization import realize
-from .modulation import BEAM_PHASE, pickup_gains
 from .ring import Fill, Ring
-from .station import Station
+from .station.modulation import BEAM_PHASE, pickup_gains
+from .station.station import Station
 
 _TURNS = 64
 """Over so many turns, bunches that slip through the samples have fallen everywhere among them."""

@@ -5,7 +5,7 @@ import numpy as np
 from ..display.tables import quantity
 from .beam_impedance import BeamImpedance
 from .machine import Machine
-from .station import Station
+from .station.station import Station
 
 _TOLERATED = 0.03
 """The relative error of the impedance at a line. That of its real part, and so of a rate, is up to double."""

@@ -13,7 +13,7 @@ from ...blocks.core.block import single_ported
 from ..diagram.diagram import Diagram
 from .by_station import ByStation
 from .ring import Fill, Ring
-from .station import Station
+from .station.station import Station
 
 _CARRIER_TOLERANCE = 2e-3
 """A frequency rounded to three digits, such as 500 MHz for 499.654 MHz, is within this share."""

@@ -13,7 +13,7 @@ from ...blocks.core import checks
 from ...blocks.core.arrays import Complex, Real
 from .machine import Machine
 from .ring import Ring
-from .station import Station
+from .station.station import Station
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from ...blocks.core.block import Circuit, Parallel, Series
 from ..diagram.diagram import Diagram
 from .machine import Machine
 from .ring import Ring
-from .station import Station
+from .station.station import Station
 
 Model = TypeVar("Model", Machine, Station)
 Path = tuple[str, ...]

@@ -8,7 +8,7 @@ import numpy as np
 from ...blocks.core import checks
 from ...blocks.core.arrays import Complex, Real
 from ..analysis.fits.result import Fit
-from .loop_marks import frequency_axis, legend_above
+from .loops.marks import frequency_axis, legend_above
 
 # A sweep whose widest step is this many times its narrowest was made by decades, and is drawn so.
 _BY_DECADES = 100

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..display.text import plain
-from ..dynamics.coherent.modes import Modes
+from ..dynamics.coherent.modes.modes import Modes
 
 _VISIBLE = 0.02
 """A mode that stands out by less than this share of the most is about a marker off the rest."""

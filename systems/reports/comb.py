@@ -12,8 +12,8 @@ import numpy as np
 
 from ..design.check import Check
 from ..display.tables import Table
-from ..dynamics.coherent.mode_result import Modes
-from ..dynamics.coherent.modes import modes
+from ..dynamics.coherent.modes.modes import modes
+from ..dynamics.coherent.modes.result import Modes
 from ..dynamics.stationary.synchrotron import synchrotron_motion
 from ..machine.parameters import parameters, with_parameters
 from ..machine.ring import Fill

@@ -23,7 +23,7 @@ from ..formats.readings import Reading
 from ..machine.machine import Machine
 from ..machine.particle import Particle, name_of
 from ..machine.ring import Ring
-from ..machine.station import Station
+from ..machine.station.station import Station
 from ..machine.wakes import table_fits
 from ..plots.equilibrium import (
     plot_along_turn,
@@ -33,7 +33,7 @@ from ..plots.equilibrium import (
     plot_tori,
     plot_train,
 )
-from ..plots.loops import bode, nyquist
+from ..plots.loops.loops import bode, nyquist
 from ..plots.modes import plot_growth_rates
 from ..plots.noise import plot_noise_budget
 from ..plots.wakes import plot_table_fit

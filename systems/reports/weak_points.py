@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from ...blocks import Generator
-from ..analysis.margins import Margins
+from ..analysis.margins.margins import Margins
 from ..design.check import Check
 from ..design.tuning.corner_check import CornerCheck
 from ..design.tuning.corners import Corner
 from ..display.tables import quantity
-from ..dynamics.coherent.mode_result import Modes
+from ..dynamics.coherent.modes.result import Modes
 from ..dynamics.stationary.clipping import clipping_limits
 from ..dynamics.stationary.equilibrium import Equilibrium
 from ..machine.envelope import envelope_limits

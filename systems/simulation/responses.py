@@ -10,7 +10,7 @@ from ...blocks.core import checks
 from ...blocks.core.arrays import Real
 from ...blocks.core.block import single_ported
 from ...blocks.core.netlist import Lag, Pole
-from ..analysis.poles import poles
+from ..analysis.poles.poles import poles
 from .simulate import simulate
 
 _DECAYS_SHOWN = 6

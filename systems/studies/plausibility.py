@@ -9,7 +9,7 @@ from ...blocks import Cavity, Resonator
 from ...blocks.core import checks
 from ..machine.machine import Machine
 from ..machine.ring import Ring
-from ..machine.station import Station
+from ..machine.station.station import Station
 from .place import Place
 
 LONGEST_RING = 2e5  # In m: twice the largest collider that has been proposed.

@@ -12,7 +12,7 @@ from ..design.gaps.feedforward import with_gap_feedforward
 from ..machine.machine import Machine
 from ..machine.operating_point import flat_potential, optimal_detuning
 from ..machine.ring import Fill, Ring
-from ..machine.station import Station
+from ..machine.station.station import Station
 
 _PETRA4_FILLS = {"brightness": (1920, 0.2), "timing": (80, 0.08)}
 _LHC_BATCHES = ((3, 3, 4), (3, 3, 4), (3, 3, 4), (3, 3, 3))

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Annotated, Any
 
 from ...blocks.core import checks
-from ..machine.modulation import PARTS
 from ..machine.operating_point import flat_potential
 from ..machine.ring import Ring
-from ..machine.station import Station
+from ..machine.station.modulation import PARTS
+from ..machine.station.station import Station
 from .blocks import CarrierSection, read_block, read_cavity, read_diagram
 from .operation import asks_for_a_design
 from .place import Place

@@ -15,7 +15,7 @@ from ..formats.units import UnitError
 from ..machine.machine import Machine
 from ..machine.particle import Particle, name_of
 from ..machine.ring import Fill, Ring
-from ..machine.station import Station
+from ..machine.station.station import Station
 from ..machine.tables import ImpedanceTable, WakeTable
 from .blocks import BLOCKS, CHAINS, wire_ends
 from .fills import as_trains

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ...blocks.core.arrays import Array
+from ..jobs.writing import replacing
 from ..machine.description import describe, first_difference
 from ..machine.machine import Machine
 from .beam.grid import Grid
 from .engine import Engine
-from .jobs.writing import replacing
 from .records import Recorder
 from .results.files import CHECKPOINT, CHECKPOINT_VERSION, Header, opened_checkpoint
 from .results.migration import array_from_version_1

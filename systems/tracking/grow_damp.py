@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 from ...blocks.core import checks
 from ..display.tables import Table, Tabulated, quantity
 from ..dynamics.stationary.equilibrium import Equilibrium, equilibrium
+from ..jobs.limits import usable_cores
 from ..machine.machine import Machine
 from ..machine.scales import time_scale
-from .jobs.limits import usable_cores
 from .paired_runs import Response, paired_response, rms_frequencies
 from .plan import plan_for
 from .results.duration import DAMPING_TIMES

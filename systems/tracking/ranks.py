@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 import numpy as np
 
 from ...blocks.core.arrays import Array
-from .jobs.status import BAD_INPUT, FAULT, INTERRUPTED, is_fault
+from ..jobs.status import BAD_INPUT, FAULT, INTERRUPTED, is_fault
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .jobs.limits import usable_memory
+from ..jobs.limits import usable_memory
 from .options import PRECISIONS, Run
 from .ranks import Ranks
 from .results.store import Column

@@ -14,16 +14,16 @@ from threadpoolctl import threadpool_limits
 
 from ...blocks.core import checks
 from ..dynamics.stationary.equilibrium import equilibrium
+from ..jobs.limits import usable_cores
+from ..jobs.lock import sole_writer
+from ..jobs.signals import stop_deferred
+from ..jobs.writing import DerivedFiles
 from ..machine.machine import Machine
 from ..machine.noise.inputs import machine_inputs
 from ..machine.noise.sources import Band, Noise, checked_sources
 from .checkpoint import restore, save_checkpoint, stored_grid
 from .engine import Engine
 from .events import Event
-from .jobs.limits import usable_cores
-from .jobs.lock import sole_writer
-from .jobs.signals import stop_deferred
-from .jobs.writing import DerivedFiles
 from .loop import run_turns
 from .options import OPTIONS, takes_run_options
 from .plan import Plan, plan_for

@@ -19,7 +19,7 @@ from ringloop.blocks import (
     series,
 )
 from ringloop.systems import Diagram, margins, petra4, to_frd, to_ss, to_tf
-from ringloop.systems.analysis.grid import frequency_grid
+from ringloop.systems.analysis.margins.grid import frequency_grid
 from ringloop.systems.display.tables import Table, quantity
 
 FREQUENCY = np.array([-0.7, -0.1, 0.03, 0.4])

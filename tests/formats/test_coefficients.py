@@ -21,7 +21,7 @@ from ringloop.blocks import (
 )
 from ringloop.systems import petra4
 from ringloop.systems.formats.coefficients import write_coefficients, write_rfmode_filter
-from ringloop.systems.formats.sdds import read_sdds
+from ringloop.systems.formats.tables.sdds import read_sdds
 
 DATA = Path(__file__).parent / "data"
 FREQUENCIES = np.array([-3.3e6, -130e3, 1e3, 47e3])

@@ -22,7 +22,7 @@ from ringloop.systems import (
     track,
     verdict,
 )
-from ringloop.systems.dynamics.coherent.noise_response import BeamResponse
+from ringloop.systems.dynamics.coherent.noise.response import BeamResponse
 from ringloop.systems.machine.noise.inputs import machine_inputs
 from ringloop.systems.machine.noise.sources import checked_sources
 from ringloop.systems.tracking.rf.waveform import Waveform

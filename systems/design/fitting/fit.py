@@ -8,7 +8,7 @@ from ....blocks.core.block import is_block_like, single_ported
 from ...analysis.fits.curves import as_measured, fit_curve
 from ...analysis.fits.result import Fit
 from ...analysis.fits.unknowns import checked_start
-from ...machine.station import Station
+from ...machine.station.station import Station
 from .station import fit_station
 
 

@@ -11,7 +11,7 @@ from ...analysis.fits.result import Fit, number_text
 from ...analysis.fits.unknowns import Values
 from ...display.tables import Table, quantity
 from ...machine.parameters import parameter
-from ...machine.station import Station
+from ...machine.station.station import Station
 
 GAINS = ("kp", "ki", "kd", "gain", "k", "comb_gain")
 """The last words of the names of gains."""

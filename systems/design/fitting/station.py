@@ -16,7 +16,7 @@ from ...analysis.fits.curves import fit_curve, redundant_parameters
 from ...analysis.fits.unknowns import Values, checked_start
 from ...display.tables import quantity
 from ...machine.parameters import parameter, parameters, with_parameters
-from ...machine.station import Station
+from ...machine.station.station import Station
 from .result import GAINS, StationFit, is_angle, value_in
 
 KINDS = ("open", "closed", "impedance")

@@ -13,7 +13,7 @@ from ...dynamics.stationary.clipping import clipping_limits
 from ...dynamics.stationary.equilibrium import equilibrium
 from ...dynamics.stationary.haissinski import NoEquilibrium
 from ...machine.machine import Machine
-from ...machine.station import Station
+from ...machine.station.station import Station
 from ..assessment import check_machine, with_station
 from .period import Period
 from .tables import demand_of, with_tables

@@ -10,7 +10,7 @@ from ....blocks.core.arrays import Complex
 from ...dynamics.stationary.passages import beam_period
 from ...machine.beam_impedance import BeamImpedance
 from ...machine.machine import Machine
-from ...machine.station import Station
+from ...machine.station.station import Station
 from ...tracking.rf.sampling_schedule import Schedule
 
 _LEAST_PASSED = 0.1

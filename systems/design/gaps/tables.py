@@ -11,7 +11,7 @@ from ....blocks.core.realization import realize
 from ...dynamics.stationary.ripple import beam_parts, linear_station, responses
 from ...machine.beam_impedance import BeamImpedance
 from ...machine.machine import Machine
-from ...machine.station import Station
+from ...machine.station.station import Station
 from .period import Period
 from .transient import Beam
 

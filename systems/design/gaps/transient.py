@@ -14,7 +14,7 @@ from ....blocks.core.arrays import Complex, Real
 from ...dynamics.stationary.equilibrium import Equilibrium
 from ...dynamics.stationary.loop_lines import table_voltage
 from ...machine.beam_impedance import BeamImpedance
-from ...machine.station import Station
+from ...machine.station.station import Station
 from .period import Period
 
 _TOLERANCE = 1e-7

@@ -12,11 +12,11 @@ import xarray as xr
 from ....blocks.core import checks
 from ....blocks.core.arrays import Array
 from ...display.tables import Table, quantity
-from ...tracking.jobs.status import Fault
+from ...jobs.status import Fault
+from ...jobs.workers import Outcome
 from .file import Header, from_json
 from .measures import Field, Fields
 from .names import in_words
-from .workers import Outcome
 
 _VERDICTS = {
     "modes": ("stable", "verdict"),

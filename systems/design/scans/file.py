@@ -16,12 +16,12 @@ from numpy.typing import ArrayLike
 
 from ....blocks.core import checks
 from ....blocks.core.arrays import Array
+from ...jobs.status import Fault
+from ...jobs.workers import Outcome
+from ...jobs.writing import DerivedFiles, names_like, replacing
 from ...machine.description import describe, first_difference
-from ...tracking.jobs.status import Fault
-from ...tracking.jobs.writing import DerivedFiles, names_like, replacing
 from ...tracking.options import MAY_CHANGE, Run
 from .measures import Field
-from .workers import Outcome
 
 FORMAT = "ringloop scan"
 VERSION = 1

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ...analysis.margins import Margins
-from ...dynamics.coherent.modes import Modes, modes
+from ...analysis.margins.margins import Margins
+from ...dynamics.coherent.modes.modes import Modes, modes
 from ...dynamics.stationary.equilibrium import equilibrium
 from ...machine.machine import Machine
 from ..assessment import loop_faults, loop_margins

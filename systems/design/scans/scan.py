@@ -18,12 +18,13 @@ from numpy.typing import ArrayLike
 
 from ....blocks.core import checks
 from ...display.progress import tqdm
-from ...dynamics.coherent.modes import modes
+from ...dynamics.coherent.modes.modes import modes
+from ...jobs.lock import sole_writer
+from ...jobs.signals import stop_deferred, stop_raised
+from ...jobs.workers import Outcome, check_workers, outcomes
 from ...machine.description import describe
 from ...machine.machine import Machine
 from ...machine.parameters import parameter, with_parameters
-from ...tracking.jobs.lock import sole_writer
-from ...tracking.jobs.signals import stop_deferred, stop_raised
 from ...tracking.options import OPTIONS, Run
 from ..assessment import check_machine, check_options, with_feedback
 from ..tuners import follow_tuners
@@ -33,7 +34,6 @@ from .code import code_digests
 from .dataset import gather
 from .file import PointLog
 from .names import check_names, unit_of
-from .workers import Outcome, check_workers, outcomes
 
 MEASURES: dict[str, Callable[..., scan_measures.Fields]] = {
     "margins": scan_measures.of_margins,

@@ -11,17 +11,17 @@ import numpy as np
 
 from ....blocks.core.arrays import Real
 from ....blocks.core.steady import NoSteadyState
-from ...analysis.margins import Margins, margins
+from ...analysis.margins.margins import Margins, margins
 from ...dynamics.coherent.coupling import Coupling
-from ...dynamics.coherent.following import followed_rate
-from ...dynamics.coherent.modes import Modes, modes
+from ...dynamics.coherent.modes.following import followed_rate
+from ...dynamics.coherent.modes.modes import Modes, modes
 from ...dynamics.stationary.equilibrium import equilibrium
 from ...dynamics.stationary.haissinski import NoEquilibrium
+from ...jobs.workers import check_workers, outcomes, reason_of
 from ...machine.machine import Machine
 from ...machine.parameters import with_parameters
 from ...machine.ring import Fill
 from ..assessment import operating_current, running_loop
-from ..scans.workers import check_workers, outcomes, reason_of
 from .corners import NOMINAL, Corner
 from .knobs import Knob, Point
 from .rejection import rejection_of

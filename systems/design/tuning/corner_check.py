@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ....blocks.core import checks
-from ...analysis.margins import Margins
+from ...analysis.margins.margins import Margins
 from ...analysis.verdicts import Judged, Verdict
 from ...display.progress import tqdm
 from ...display.tables import Table, Tabulated, quantity
-from ...dynamics.coherent.modes import Modes, modes
+from ...dynamics.coherent.modes.modes import Modes, modes
+from ...jobs.workers import reason_of
 from ...machine.machine import Machine
 from ..assessment import check_machine, check_options, loop_faults, with_feedback
-from ..scans.workers import reason_of
 from .bench import Bench, checked_workers
 from .corners import Corner, Corners
 

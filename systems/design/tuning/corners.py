@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ....blocks.core import checks
 from ...display.tables import quantity
 from ...machine.machine import Machine
-from ...machine.station import Station
+from ...machine.station.station import Station
 from ..tuners import follow_tuners
 from .drift import drifted, loop_blocks, removable_delay
 

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from ...analysis.margins import Margins
+from ...analysis.margins.margins import Margins
 from ...display.tables import Table, Tabulated, quantity
-from ...dynamics.coherent.modes import Modes
+from ...dynamics.coherent.modes.modes import Modes
 from ...machine.machine import Machine
 from .corners import NOMINAL, Corner
 from .limits import Limit

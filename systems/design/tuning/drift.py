@@ -11,8 +11,8 @@ from ....blocks.core.block import Parallel, Ports, Series
 from ....blocks.core.netlist import Netlist
 from ...machine.machine import Machine
 from ...machine.parameters import parameters, with_parameters
-from ...machine.station import Station
-from ...machine.wiring import blocks_in
+from ...machine.station.station import Station
+from ...machine.station.wiring import blocks_in
 
 
 @dataclass(frozen=True)

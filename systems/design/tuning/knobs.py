@@ -11,7 +11,7 @@ import numpy as np
 from ....blocks.core import checks
 from ...machine.machine import Machine
 from ...machine.parameters import parameter, parameters, with_parameters
-from ...machine.station import Station
+from ...machine.station.station import Station
 from ..assessment import operating_current, with_feedback
 from ..scans.names import check_names, unit_of
 

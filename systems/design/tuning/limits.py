@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ....blocks.core import checks
-from ...analysis.margins import Margins
+from ...analysis.margins.margins import Margins
 from ...display.tables import quantity
 from ...machine.machine import Machine
 

@@ -12,12 +12,13 @@ import numpy as np
 from ....blocks import feedback
 from ....blocks.core import checks
 from ....blocks.core.steady import NoSteadyState
-from ...analysis.margins import margins
-from ...analysis.stability import stability
+from ...analysis.margins.margins import margins
+from ...analysis.margins.stability import stability
 from ...display.progress import tqdm
 from ...display.tables import Table, Tabulated, quantity
-from ...dynamics.coherent.modes import modes
+from ...dynamics.coherent.modes.modes import modes
 from ...dynamics.stationary.haissinski import NoEquilibrium
+from ...jobs.workers import check_workers, outcomes, reason_of
 from ...machine.machine import Machine
 from ..assessment import (
     check_machine,
@@ -27,7 +28,6 @@ from ..assessment import (
     operating_current,
     running_loop,
 )
-from ..scans.workers import check_workers, outcomes, reason_of
 from .drift import detunings, drifted, loop_blocks, removable_delay
 
 Cause = Literal["loop", "beam", "undecided", "none"]

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ....blocks.core.arrays import Real
-from ...dynamics.coherent.modes import Modes
+from ...dynamics.coherent.modes.modes import Modes
 from ...machine.machine import Machine
 from .corners import NOMINAL, Corner
 from .limits import Limit

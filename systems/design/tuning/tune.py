@@ -12,9 +12,9 @@ from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ....blocks.core.steady import NoSteadyState
 from ...display.progress import tqdm
-from ...dynamics.coherent.bunch_models import SELF_CONSISTENT
-from ...dynamics.coherent.modes import Modes, modes
-from ...dynamics.coherent.noise import budget_with_modes
+from ...dynamics.coherent.bunch.models import SELF_CONSISTENT
+from ...dynamics.coherent.modes.modes import Modes, modes
+from ...dynamics.coherent.noise.budget import budget_with_modes
 from ...dynamics.stationary.haissinski import NoEquilibrium
 from ...machine.machine import Machine
 from ...machine.noise.inputs import machine_inputs

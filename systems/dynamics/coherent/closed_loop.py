@@ -11,14 +11,14 @@ from ....blocks.core import checks
 from ....blocks.core.block import Circuit
 from ...diagram.diagram import Diagram, Terminal, Wired
 from ...machine.machine import Machine
-from ...machine.modulation import BEAM_PHASE, beam_phase_pickup
 from ...machine.noise.inputs import machine_inputs, mode_phasors, station_ports
 from ...machine.operating_point import StationPoint
 from ...machine.ring import Fill
-from ...machine.station import Station
+from ...machine.station.modulation import BEAM_PHASE, beam_phase_pickup
+from ...machine.station.station import Station
 from ..stationary.equilibrium import Equilibrium, equilibrium
-from .beam_block import beam_block
-from .bunch_models import SELF_CONSISTENT, BunchModel
+from .bunch.beam_block import beam_block
+from .bunch.models import SELF_CONSISTENT, BunchModel
 from .coupling import Coupling, Wave, waves, with_test_beam
 
 _PLACES = ("generator", "pickup", "detuning")

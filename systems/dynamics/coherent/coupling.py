@@ -10,8 +10,8 @@ import numpy as np
 from ....blocks.core.arrays import Array, Complex, Integers
 from ...machine.beam_impedance import BeamImpedance
 from ...machine.machine import Machine
-from ...machine.modulation import pickup_gains
 from ...machine.ring import Fill
+from ...machine.station.modulation import pickup_gains
 from ...machine.wakes import ringing_terms
 
 _CHUNK = 200_000

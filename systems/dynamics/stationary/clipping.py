@@ -5,7 +5,7 @@ import numpy as np
 from ....blocks import Generator, Saturation
 from ....blocks.core import checks
 from ...display.tables import quantity
-from ...machine.station import Station
+from ...machine.station.station import Station
 from .equilibrium import Equilibrium
 from .ripple import ripple
 

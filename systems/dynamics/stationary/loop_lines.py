@@ -13,7 +13,7 @@ from ....blocks.core import checks
 from ....blocks.core.arrays import Complex, Integers
 from ...machine.beam_impedance import BeamImpedance
 from ...machine.ring import Ring
-from ...machine.station import Station
+from ...machine.station.station import Station
 
 _LEAST_LINES, _LEAST_FOLDS = 256, 2
 """The lines on either side of the carrier: this many, and out to this many RF frequencies. What the loops

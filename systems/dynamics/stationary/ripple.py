@@ -15,7 +15,7 @@ from ....blocks.core.evaluation import direct_and_mirror
 from ....blocks.core.netlist import Netlist
 from ....blocks.core.realization import realize
 from ...machine.machine import Machine
-from ...machine.station import Station
+from ...machine.station.station import Station
 from .loop_lines import sampled_for_tables
 
 _SILENT = 1e-12

@@ -14,7 +14,7 @@ from ...display.tables import quantity
 from ...machine.long_range.limits import relative_rates
 from ...machine.machine import Machine
 from ...machine.wakes import WakeTerm, cavity_terms, has_short_range_wake, own_wake, ringing_terms
-from ..sdds import Page, sdds_text
+from ..tables.sdds import Page, sdds_text
 from .beam import Beam
 from .elements import Element
 

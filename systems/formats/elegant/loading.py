@@ -13,7 +13,7 @@ from ....blocks.core.arrays import Complex, Real
 from ...machine.operating_point import coupler_powers
 from ...tracking.beam.bunches import BUNCH_RECORDS
 from ...tracking.rf.fields import STATION_RECORDS
-from ..sdds import Page, sdds_pages
+from ..tables.sdds import Page, sdds_pages
 from ..text import FilePath, file_path
 from .manifest import LAST_PARTICLES, MANIFEST, PARTICLES, REST_ENERGY, Manifest, Readings
 

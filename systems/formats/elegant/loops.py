@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from ....blocks import Block, Cavity, Delay, Generator
 from ....blocks.core import checks
 from ....blocks.core.arrays import Complex, Real
-from ...machine.station import Station
+from ...machine.station.station import Station
 from ..coefficients import rfmode_pages
 from .limits import loop_blocks
 

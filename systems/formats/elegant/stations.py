@@ -12,9 +12,9 @@ import numpy as np
 
 from ....blocks import Cavity, Resonator
 from ....blocks.core.arrays import Complex
-from ...machine.station import Station
+from ...machine.station.station import Station
 from ..coefficients import rfmode_text
-from ..sdds import Page, sdds_bytes
+from ..tables.sdds import Page, sdds_bytes
 from .beam import Beam
 from .elements import Element, quoted
 from .impedances import BinnedMode, preload

@@ -16,7 +16,7 @@ from ...machine.machine import Machine
 from ...machine.ring import SPEED_OF_LIGHT, Fill, Ring
 from ...tracking.events import Event, Kick, Step
 from ...tracking.track import track
-from ..sdds import Page, sdds_bytes
+from ..tables.sdds import Page, sdds_bytes
 from ..text import FilePath, file_path
 from .beam import Beam, matched_beam, particle_counts
 from .elements import Element, lattice_text

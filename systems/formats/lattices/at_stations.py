@@ -14,7 +14,7 @@ from ....blocks.core.arrays import Real
 from ...machine.machine import Machine
 from ...machine.operating_point import optimal_detuning
 from ...machine.ring import SPEED_OF_LIGHT, Fill, Ring
-from ...machine.station import Station
+from ...machine.station.station import Station
 from ..passive_voltages import with_passive_voltages
 from .at_ring import has_heavy_particle, open_lattice, ring_of
 from .common import harmonic_of

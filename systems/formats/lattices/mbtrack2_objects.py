@@ -11,7 +11,7 @@ from ....blocks import Cavity
 from ....blocks.core import checks
 from ...machine.particle import Particle
 from ...machine.ring import SPEED_OF_LIGHT, Ring
-from ...machine.station import Station
+from ...machine.station.station import Station
 from .common import harmonic_of, is_heavy, particle_of
 
 _NEARLY_LIGHT = 0.999  # Of β. Above it, mbtrack2's frequencies are right to a thousandth.

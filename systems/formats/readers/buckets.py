@@ -6,8 +6,8 @@ import numpy as np
 
 from ....blocks.core.arrays import Integers, Real
 from ...machine.ring import Ring
-from ..columns import Role, find_columns, name_of, named, scale_of, stated_unit
-from ..table import Table
+from ..tables.columns import Role, find_columns, name_of, named, scale_of, stated_unit
+from ..tables.table import Table
 
 BUCKET = Role("bucket", r"bucket|slot", unless=r"current|charge|spacing|gap|length|\b(number|no|n) of")
 BUNCH = Role("bunch", r"^bunch ?(id|index|no|nr|num|number)?$")

@@ -9,8 +9,8 @@ import numpy as np
 
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
-from ..columns import Role, name_of, named, stated_unit
-from ..table import Table
+from ..tables.columns import Role, name_of, named, stated_unit
+from ..tables.table import Table
 
 TRANSVERSE = (
     r"dip|quad|transv|\btrans\b|perp|horiz|vertical|kick\b|\b[xy]\b.*\b(re|im|real|imag\w*)\b"

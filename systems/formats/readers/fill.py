@@ -7,8 +7,8 @@ import numpy as np
 from ....blocks.core import checks
 from ....blocks.core.arrays import Integers, Real
 from ...machine.ring import Fill, Ring
-from ..accounting import report, same_in_other_units
-from ..columns import (
+from ..tables.accounting import report, same_in_other_units
+from ..tables.columns import (
     Columns,
     Role,
     Units,
@@ -19,8 +19,8 @@ from ..columns import (
     scale_of,
     stated_unit,
 )
-from ..sources import read_tables, several
-from ..table import Table
+from ..tables.sources import read_tables, several
+from ..tables.table import Table
 from ..text import FilePath
 from ..units import quantity
 from .buckets import ARRIVAL, BUCKET, BUNCH, Placement, bunches_at, bunches_in_turn, is_trains, place_trains

@@ -7,8 +7,8 @@ import numpy as np
 
 from ....blocks.core import checks
 from ...machine.tables import ImpedanceTable
-from ..accounting import name_unused, record_tables, same_in_other_units
-from ..columns import (
+from ..tables.accounting import name_unused, record_tables, same_in_other_units
+from ..tables.columns import (
     Columns,
     Role,
     Units,
@@ -20,9 +20,9 @@ from ..columns import (
     scale_of,
     stated_unit,
 )
-from ..curves import Curve, one_curve
-from ..sources import read_tables
-from ..table import Table
+from ..tables.curves import Curve, one_curve
+from ..tables.sources import read_tables
+from ..tables.table import Table
 from ..text import FilePath
 from .common import (
     DERIVED,

@@ -3,8 +3,8 @@
 import re
 from collections import defaultdict
 
-from ..columns import Role, name_of, named
-from ..table import Table
+from ..tables.columns import Role, name_of, named
+from ..tables.table import Table
 
 _ORDER = Role("azimuthal order", r"^(m|mrot|azimuth\w*( (order|index|number|m|mode))*|order m)$")
 _KIND_COLUMN = re.compile(r"type|kind|plane|polari|family|class|symmetry|direction|order|multipol")

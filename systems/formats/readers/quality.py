@@ -6,8 +6,8 @@ import numpy as np
 
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
-from ..columns import Role, named
-from ..table import Table
+from ..tables.columns import Role, named
+from ..tables.table import Table
 
 _END = r"( (factor|value))?( 1)?$"
 _ROLES = {

@@ -8,10 +8,20 @@ import numpy as np
 from ....blocks import Resonator
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
-from ..accounting import name_unused, record_tables, same_in_other_units
-from ..columns import Columns, Role, Units, find_columns, given_units, name_of, named, scale_of, stated_unit
-from ..sources import read_tables
-from ..table import Table
+from ..tables.accounting import name_unused, record_tables, same_in_other_units
+from ..tables.columns import (
+    Columns,
+    Role,
+    Units,
+    find_columns,
+    given_units,
+    name_of,
+    named,
+    scale_of,
+    stated_unit,
+)
+from ..tables.sources import read_tables
+from ..tables.table import Table
 from ..text import FilePath
 from .common import (
     DERIVED,

@@ -7,11 +7,11 @@ import numpy as np
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ...machine.noise.spectra import Spectrum
-from ..accounting import name_unused, record_tables, same_in_other_units
-from ..columns import Columns, Role, Units, find_columns, given_units, name_of, scale_of, stated_unit
-from ..curves import in_order
-from ..sources import read_tables, several
-from ..table import Table
+from ..tables.accounting import name_unused, record_tables, same_in_other_units
+from ..tables.columns import Columns, Role, Units, find_columns, given_units, name_of, scale_of, stated_unit
+from ..tables.curves import in_order
+from ..tables.sources import read_tables, several
+from ..tables.table import Table
 from ..text import FilePath
 from ..units import UnitError, plain, unit_factor
 from .common import blamed_on

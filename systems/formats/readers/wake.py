@@ -8,11 +8,11 @@ from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ...machine.ring import SPEED_OF_LIGHT
 from ...machine.tables import WakeTable
-from ..accounting import name_unused, record_tables, same_in_other_units
-from ..columns import Columns, Role, Units, find_columns, given_units, scale_of
-from ..curves import Curve, one_curve
-from ..sources import read_tables
-from ..table import Table
+from ..tables.accounting import name_unused, record_tables, same_in_other_units
+from ..tables.columns import Columns, Role, Units, find_columns, given_units, scale_of
+from ..tables.curves import Curve, one_curve
+from ..tables.sources import read_tables
+from ..tables.table import Table
 from ..text import FilePath
 from .common import (
     DERIVED,

@@ -4,12 +4,12 @@ import numpy as np
 
 from ....blocks import MeasuredResponse
 from ....blocks.core import checks
-from ..accounting import record_tables
-from ..columns import Columns, Units
-from ..curves import one_curve
 from ..readers.common import blamed_on, check_sign
-from ..sdds import is_sdds
-from ..sources import read_tables, several
+from ..tables.accounting import record_tables
+from ..tables.columns import Columns, Units
+from ..tables.curves import one_curve
+from ..tables.sdds import is_sdds
+from ..tables.sources import read_tables, several
 from ..text import FilePath, decode, read_unpacked
 from ..units import UnitError, quantity
 from .tables import table_curve

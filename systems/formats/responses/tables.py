@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....blocks.core.arrays import Real
-from ..accounting import name_unused, same_in_other_units
-from ..columns import Columns, Role, Units, find_columns, listed_columns, named, scale_of, stated_unit
-from ..curves import Curve
-from ..table import Table
+from ..tables.accounting import name_unused, same_in_other_units
+from ..tables.columns import Columns, Role, Units, find_columns, listed_columns, named, scale_of, stated_unit
+from ..tables.curves import Curve
+from ..tables.table import Table
 from ..units import UnitError, is_unit, plain
 from .traces import chosen_trace
 

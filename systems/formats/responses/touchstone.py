@@ -10,8 +10,8 @@ import math
 import re
 from typing import NamedTuple
 
-from ..curves import Curve
-from ..table import Table
+from ..tables.curves import Curve
+from ..tables.table import Table
 from ..units import plain
 from .traces import chosen_trace
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ....blocks.core import checks
-from ..table import Table
+from ..tables.table import Table
 
 
 def chosen_trace(table: Table, names: Sequence[str], parameter: str | None) -> str:

@@ -11,12 +11,12 @@ from typing import Literal, NamedTuple
 
 from ....blocks import Generator
 from ....blocks.core import checks
-from .. import wiring
 from ..machine import Machine
-from ..modulation import BEAM_PHASE
 from ..operating_point import StationPoint
-from ..station import Station
-from ..wiring import blocks_in
+from ..station import wiring
+from ..station.modulation import BEAM_PHASE
+from ..station.station import Station
+from ..station.wiring import blocks_in
 
 Place = Literal["generator", "pickup", "detuning", "damper", "port", "kick", "feedback"]
 _UNITS = {"detuning": "Hz", "damper": "rad", "kick": "V", "feedback": "s"}

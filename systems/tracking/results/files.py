@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ....blocks.core import checks
-from ..jobs.writing import replacing
+from ...jobs.writing import replacing
 from .migration import header_from_version_1
 from .netcdf import check_room, join_complex
 from .store import Column, FileStore, Store

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ....blocks.core import checks
-from ..jobs.writing import replacing
+from ...jobs.writing import replacing
 
 _PART, _WHOLE = "complex_part", "complex_name"
 """The attributes that mark a variable as the real or the imaginary part of another."""

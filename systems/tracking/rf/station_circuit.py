@@ -10,13 +10,13 @@ from ....blocks import Block, Product
 from ....blocks.core.arrays import Complex
 from ....blocks.core.netlist import Netlist
 from ....blocks.core.steady import NoSteadyState, SteadyState, steady_state
-from ...analysis.stability import Stability, stability
+from ...analysis.margins.stability import Stability, stability
 from ...diagram.diagram import find_signal
 from ...dynamics.stationary.equilibrium import Equilibrium
-from ...machine.modulation import BEAM_PHASE
-from ...machine.plant import add_cavity_step, controller_netlist
 from ...machine.ring import Ring
-from ...machine.station import Station
+from ...machine.station.modulation import BEAM_PHASE
+from ...machine.station.plant import add_cavity_step, controller_netlist
+from ...machine.station.station import Station
 from ...simulation.program import Program
 from .disturbances import Tap
 

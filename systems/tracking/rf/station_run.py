@@ -9,7 +9,7 @@ import numpy as np
 from ....blocks.cavity import held_weights
 from ....blocks.core.arrays import Array, Complex, Integers
 from ...machine.ring import Ring
-from ...machine.station import Station
+from ...machine.station.station import Station
 from ...simulation.internals.calls import Direct
 from ..exchange import Forces, Passages, Sources
 from .disturbances import Disturbances

@@ -39,7 +39,7 @@ from ringloop.systems import (
 )
 from ringloop.systems.formats.elegant.beam import particle_counts
 from ringloop.systems.formats.elegant.loops import Loop
-from ringloop.systems.formats.sdds import read_sdds
+from ringloop.systems.formats.tables.sdds import read_sdds
 
 
 def settings(folder, element):

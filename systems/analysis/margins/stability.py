@@ -1,0 +1,180 @@
+"""The stability verdict, from a count of the poles in the right half-plane."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ....blocks.core.block import Block, BlockLike, Circuit, as_block
+from ....blocks.core.linear_form import cut_at_sweeps
+from ....blocks.core.realization import Realization
+from ....blocks.core.steady import small_signal
+from ...display.tables import Table, Tabulated, quantity
+from ..poles.carrier import poles_at_carrier, window_poles
+from ..poles.characteristic import Characteristic, factors
+from ..poles.counting import count_right_of
+from ..poles.derivatives import without_derivatives
+from ..poles.difference import EndlessChain, UndampedChain
+from ..poles.linear import driven_netlist, with_all_modes, without_images
+from ..poles.winding import OnContour, Unresolved
+from ..verdicts import Judged, Verdict, worst
+from .measured_loops import MeasuredLoop
+
+_SHIFTS = [10.0**power for power in range(-13, 1)]  # of the fastest rate, from the level of rounding up
+_LARGEST_MARGINAL_SHIFT = 1e-3  # a pole of order five is scattered that far by rounding
+_WRONG_WAY = (
+    "the sweep circles -1 the wrong way. Either the measured open loop is unstable, or its phase has the "
+    "wrong sign: a delay must lower it"
+)
+_UNDAMPED = (
+    "an undamped loop of delays puts poles ever closer to the axis at high frequency. "
+    "Give it damping, or discretize the whole system"
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Stability(Judged, Tabulated):
+    """A verdict, and the reason for it. As a condition it is true only if the system is stable.
+
+    Attributes
+    ----------
+    verdict : {"stable", "unstable", "marginal", "undecided"}
+        "marginal" is a pole on the axis, to within rounding, and none beyond it.
+    unstable_poles : int
+        The poles that are proven to grow. It is `math.inf` for an endless chain of them.
+    reason : str
+        Why, in words. For a measured response it includes what is assumed.
+    complete : bool
+        Whether every pole that grows has been counted.
+    """
+
+    verdict: Verdict
+    unstable_poles: int
+    reason: str
+    complete: bool = True
+
+    def table(self) -> Table:
+        """The verdict and its reason, as they are printed."""
+        return Table(f"{self.verdict.capitalize()}: {self.reason}.", (), ())
+
+
+_STABLE = Stability("stable", 0, "every pole decays")
+_STABLE_WINDOW = Stability(
+    "stable", 0, "every pole decays, but for an integrator that delays cancel, as in a moving average"
+)
+
+
+def stability(system: BlockLike) -> Stability:
+    """Whether a block or a whole diagram is stable as it is wired. No loop is closed around it.
+
+    The poles right of the axis are counted by the argument principle, with exact delays. A mode that cancels
+    from the response still counts, but for the integrator of a moving average. A system with a mirror part
+    is counted as the real system on I and Q.
+
+    Parameters
+    ----------
+    system : Block, Diagram or python-control system
+        For a loop gain L, use `margins(L)` or `stability(feedback(L))`. A nonlinear block is linearised at
+        its operating point. A `MeasuredResponse` in it is taken to be stable by itself.
+
+    Returns
+    -------
+    Stability
+
+    Examples
+    --------
+    >>> from ringloop.blocks import PID, Delay, feedback
+    >>> stability(feedback(PID(0, ki=2) * Delay(1)))
+    Unstable: 2 poles grow.
+    """
+    block = as_block(system)
+    if block.netlist().has_sweeps:
+        return _from_sweeps(block)
+    block = without_images(block)
+    realization, rate = with_all_modes(block)
+    found = _from_model(realization, rate)
+    is_window = found.verdict == "marginal" and window_poles(driven_netlist(block), realization, rate)
+    return _STABLE_WINDOW if is_window and poles_at_carrier(realization, rate, growing=0) else found
+
+
+def _from_sweeps(block: Block) -> Stability:
+    opened = cut_at_sweeps(small_signal(block.netlist(), block.resting_inputs()))[0]
+    model = without_images(Circuit(opened, "the model around the sweeps"))
+    realization, rate = with_all_modes(model)
+    known = _from_model(realization, rate)
+    if known.verdict == "undecided" or not known.complete or known.unstable_poles == math.inf:
+        return Stability("undecided", 0, f"with the measured parts cut out, {known.reason}", complete=False)
+    try:
+        loop = MeasuredLoop(block.linear_form)
+        added, moved = loop.winding()
+    except Unresolved as error:
+        return _failed(error)
+    if (growing := known.unstable_poles + added) < 0:
+        return _failed(Unresolved(_WRONG_WAY))
+    if growing:
+        return Stability("unstable", growing, f"{_unstable(growing, True).reason}, {loop.assumptions()}")
+    at_carrier = 0 if known.stable else poles_at_carrier(realization, rate, known.unstable_poles)
+    if at_carrier is None:
+        return _failed(Unresolved("with the measured parts cut out, a pole off the carrier does not decay"))
+    if at_carrier - window_poles(driven_netlist(model), realization, rate) + loop.integrators > moved:
+        return Stability("marginal", 0, f"a pole at the carrier does not decay, {loop.assumptions()}")
+    return Stability("stable", 0, f"every pole decays, {loop.assumptions()}")
+
+
+def _from_model(realization: Realization, rate: float) -> Stability:
+    parts = []
+    for factor in factors(realization):
+        try:
+            parts += [_verdict(Characteristic(part, rate)) for part in without_derivatives(factor)]
+        except Unresolved as error:
+            parts.append(_failed(error))
+    verdict = worst(part.verdict for part in parts)
+    decisive = next((part for part in parts if part.verdict == verdict), _STABLE)
+    total = sum(part.unstable_poles for part in parts)
+    if total == math.inf:
+        return _failed(EndlessChain())
+    return _unstable(total, all(part.complete for part in parts)) if total else decisive
+
+
+def _verdict(chi: Characteristic) -> Stability:
+    try:
+        poles = count_right_of(chi, 0, whole_circle=False).poles
+    except EndlessChain as error:
+        return _failed(error)
+    except UndampedChain as error:
+        return _beside_axis(chi, Unresolved(_UNDAMPED) if chi.integrators.size else error)
+    except Unresolved as error:
+        return _beside_axis(chi, error)
+    return _unstable(poles, complete=True) if poles else _STABLE
+
+
+def _beside_axis(chi: Characteristic, obstacle: Unresolved) -> Stability:
+    """The verdict from the nearest line right of the axis on which the count succeeds."""
+    scale = chi.scale
+    for shift in _SHIFTS:
+        try:
+            poles = count_right_of(chi, shift * scale, whole_circle=False).poles
+        except EndlessChain as error:
+            return _failed(error)
+        except Unresolved:
+            continue
+        on_axis = isinstance(obstacle, OnContour) and shift <= _LARGEST_MARGINAL_SHIFT
+        if poles:
+            return _unstable(poles, complete=on_axis)
+        if on_axis and isinstance(obstacle, OnContour):
+            where = quantity(obstacle.s.imag / (2 * math.pi), "Hz")
+            reason = f"a pole at {where} does not decay, and none grows faster than {shift * scale:.1g} 1/s"
+            return Stability("marginal", 0, reason)
+        break
+    return _failed(obstacle)
+
+
+def _unstable(poles: int, complete: bool) -> Stability:
+    counted = "1 pole grows" if poles == 1 else f"{poles} poles grow"
+    return Stability("unstable", poles, counted if complete else f"at least {counted}", complete)
+
+
+def _failed(error: Unresolved) -> Stability:
+    if isinstance(error, EndlessChain):
+        endless: Any = math.inf
+        return Stability("unstable", endless, f"infinitely many poles grow, as {error}")
+    return Stability("undecided", 0, str(error), complete=False)

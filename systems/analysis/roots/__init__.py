@@ -1,0 +1,1 @@
+"""The roots of many equations det(1 - L(s)) = 0 at once, from values of L alone."""

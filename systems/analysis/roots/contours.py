@@ -1,0 +1,111 @@
+"""The argument principle for many equations det(1 - L(s)) = 0 at once, from values of L alone.
+
+Each equation is a `row`, and has its own vertical line. Only logarithms of the determinants are kept, since
+those of large matrices overflow.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....blocks.core.arrays import Array, Complex, Integers, Real
+
+LogDeterminant = Callable[[Integers, Complex], Complex]
+"""(rows, s) to log det(1 - L), element by element, on any branch."""
+
+_LOG_STEP = 0.8
+"""The most that the logarithm may change between samples: an eighth of the 2π that would go unseen."""
+_GRADING = 4.5
+"""An interval may be up to two halvings wider than a neighbour in which something happens."""
+_FINEST = 1e-11
+"""The narrowest interval, as a share of the line: near the rounding error of its points."""
+_STRIDE = 0.5
+"""First samples are this share of their distance from the nearest pole apart."""
+_MOST_POINTS = 2_000_000
+"""About 100 MB. A contour that needs more is not certain."""
+
+
+@dataclass(frozen=True)
+class Contour:
+    """`logs` at the points `s`, sorted by row and then by Im s. A real row starts on the real axis."""
+
+    rows: Integers
+    s: Complex
+    logs: Complex
+
+    def steps(self) -> Complex:
+        """The change of the logarithm from each sample to the next of its row."""
+        return np.where(np.diff(self.rows) == 0, log_ratio(self.logs[1:], self.logs[:-1]), 0)
+
+    def row(self, row: int) -> "Contour":
+        part = slice(*np.searchsorted(self.rows, [row, row + 1]))
+        return Contour(self.rows[part], self.s[part], self.logs[part])
+
+    def count(self, real: Array) -> tuple[Integers, Array]:
+        """For each row, the roots less the poles to the right, and whether that number is certain.
+
+        `real` marks the rows whose lower half is the conjugate of the upper. The determinants must tend to 1
+        far to the right, and stay near 1 at the ends of the line.
+        """
+        steps, size = self.steps(), real.size
+        rough = abs(steps) > 2 * _LOG_STEP
+        turned = np.bincount(self.rows[1:], np.where(rough, 0, steps.imag), size).astype(float)
+        certain = np.bincount(self.rows[1:], rough, size) == 0
+        first = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        last = np.flatnonzero(np.diff(self.rows, append=-1))
+        for ends, sign in ((first[~real[self.rows[first]]], 1), (last, -1)):
+            phase = log_ratio(self.logs[ends], 0 * ends).imag
+            turned[self.rows[ends]] += sign * phase
+            certain[self.rows[ends]] &= abs(phase) < np.pi / 2
+        return np.rint(-turned * (1 + real) / (2 * np.pi)).astype(int), certain
+
+
+def log_ratio(above: Array, below: Array) -> Complex:
+    """The principal logarithm of a ratio, from those of its parts. It is infinite where one is not finite."""
+    with np.errstate(invalid="ignore"):
+        change = np.asarray(above - below, complex)
+        change = change - 2j * np.pi * np.rint(change.imag / (2 * np.pi))
+    return np.where(np.isfinite(change), change, np.inf)
+
+
+def follow(function: LogDeterminant, rows: Integers, s: Complex) -> Contour:
+    """The contour through these points, in any order, with as many more as it needs.
+
+    Intervals are halved until the logarithm changes little over each, and none dwarfs its neighbour. The
+    second rule catches two roots that lie in one interval, and so turn the phase by a whole circle.
+    """
+    order = np.lexsort((s.imag, rows))
+    order = order[(np.diff(rows[order], prepend=-1) != 0) | (np.diff(s.imag[order], prepend=np.nan) != 0)]
+    contour = Contour(rows[order], s[order], function(rows[order], s[order]))
+    finest = _FINEST * abs(s.imag).max(initial=0)
+    while contour.rows.size < _MOST_POINTS:
+        inside = np.diff(contour.rows) == 0
+        width = np.where(inside, np.diff(contour.s.imag), np.inf)
+        change = abs(contour.steps())
+        busy = np.pad(np.where(change > _LOG_STEP / 4, width, np.inf), 1, constant_values=np.inf)
+        coarse = (change > _LOG_STEP) | (width > _GRADING * np.minimum(busy[:-2], busy[2:]))
+        split = np.flatnonzero(inside & coarse & (width > finest))
+        if not split.size:
+            break
+        rows, s = contour.rows[split], contour.s[split] + 0.5j * width[split]
+        at, logs = split + 1, function(rows, s)
+        contour = Contour(
+            np.insert(contour.rows, at, rows), np.insert(contour.s, at, s), np.insert(contour.logs, at, logs)
+        )
+    return contour
+
+
+def graded(poles: Array, top: float) -> Real:
+    """Heights on the imaginary axis from 0 to `top`, in steps that shrink towards each of the `poles`."""
+    heights = [0.0]
+    while heights[-1] < top:
+        heights.append(heights[-1] + max(_STRIDE * abs(1j * heights[-1] - poles).min(), _FINEST * top))
+    return np.minimum(heights, top)
+
+
+def around(pole: complex, abscissa: float, reach: float) -> Real:
+    """Heights on the line Re s = `abscissa` that resolve a pole, out to `reach` on either side of it."""
+    distance = max(abs(pole.real - abscissa), _FINEST * reach)
+    extent = np.arcsinh(reach / distance)
+    return pole.imag + distance * np.sinh(np.linspace(-extent, extent, 2 * int(extent / _STRIDE) + 3))

@@ -1,0 +1,1 @@
+"""The small motion of one bunch, reduced to a few dozen poles and residues."""

@@ -1,0 +1,99 @@
+"""A bunch in its real well, with radiation: the linearised Fokker-Planck equation.
+
+The density is ψ0 (1 + g), and g is expanded in φ_k(τ) He_n(δ/σ_δ)/√n!. With g_n the vector over k,
+
+    dg_n/dt = √(n+1) D y_{n+1} - √n Dᵀ y_{n-1} - 2γn y_n,    D[k, j] = |η| σ_δ ⟨φ_k′ φ_j⟩,
+
+where y is g with ΔΦ added to its part n = 0. The well enters through the profile alone, so no orbits are
+needed. The chain in n is solved as a matrix continued fraction (H. Risken, The Fokker-Planck Equation,
+chapters 9 and 11).
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .....blocks.core.arrays import Array, Complex, Real
+
+
+@dataclass(frozen=True, eq=False)
+class FokkerPlanck:
+    """dg/dt = A (g + E ΔΦ) and a = Eᵀ g, for D = `drift` and γ = `decay` in 1/s, and n up to `last`.
+
+    The states g run over k within each n. The state (0, 0) is the charge, and stays zero. Matrices hold one
+    vector in each column.
+    """
+
+    drift: Real
+    decay: float
+    last: int
+
+    @cached_property
+    def odd(self) -> Array:
+        """Which states change their sign with that of δ."""
+        return np.repeat(np.arange(self.last + 1) % 2 == 1, len(self.drift))
+
+    @cached_property
+    def _absorber(self) -> Real:
+        """What passes the last n goes on to ever finer structure in δ, and does not come back.
+
+        A chain that just ended would reflect it. This load is matched to the chain, as in the closure of
+        Hammett and Perkins (Phys. Rev. Lett. 64, 3019), and it vanishes from the result as `last` grows.
+        """
+        axes, speeds, _ = np.linalg.svd(self.drift)
+        return np.sqrt(self.last + 0.5) * (axes * speeds) @ axes.T
+
+    def lift(self, potential: Real) -> Real:
+        """E ΔΦ."""
+        states = np.zeros((self.odd.size, potential.shape[1]))
+        states[1 : len(self.drift)] = potential
+        return states
+
+    def density(self, states: Real) -> Real:
+        """Eᵀ g."""
+        return states[1 : len(self.drift)]
+
+    def rates(self, states: Real) -> Real:
+        """A g, in 1/s."""
+        y, n = states.reshape(self.last + 1, len(self.drift), -1), np.arange(self.last + 1)[:, None, None]
+        result = -2 * self.decay * n * y
+        result[:-1] += np.sqrt(n[1:]) * (self.drift @ y[1:])
+        result[1:] -= np.sqrt(n[1:]) * (self.drift.T @ y[:-1])
+        result[-1] -= self._absorber @ y[-1]
+        return result.reshape(states.shape)
+
+    def rates_in_wake(self, states: Real, own: Real) -> Real:
+        """A (g + E ΔΦ) in 1/s, where ΔΦ = `own` a."""
+        return self.rates(states + self.lift(own @ self.density(states)))
+
+    def answer(self, s: Complex) -> Array:
+        """χ by (s, polynomial, polynomial), such that a = χ ΔΦ for motion that goes as exp(st)."""
+        (link,) = deque(self._links(s), maxlen=1)
+        memory = (self.drift @ link)[:, 1:, 1:]
+        return -np.linalg.solve(s[:, None, None] * np.eye(len(self.drift) - 1) + memory, memory)
+
+    def motion(self, s: Complex, own: Real, potential: Real) -> Complex:
+        """g by (s, state, column), where ΔΦ = `own` a + `potential`."""
+        links, unit = list(self._links(s))[::-1], np.eye(len(own))
+        memory = (self.drift @ links[0])[:, 1:, 1:]
+        density = -np.linalg.solve(s[:, None, None] * unit + memory @ (unit + own), memory @ potential)
+        states = np.zeros((s.size, self.last + 1, len(self.drift), potential.shape[1]), complex)
+        states[:, 0, 1:] = (unit + own) @ density + potential
+        for n, link in enumerate(links, 1):
+            states[:, n] = -np.sqrt(n) * link @ states[:, n - 1]
+        states[:, 0, 1:] = density
+        return states.reshape(s.size, -1, potential.shape[1])
+
+    def _links(self, s: Complex) -> Iterator[Array]:
+        """From the last n down to 1, the matrix X by (s, k, j) in y_n = -√n X y_{n-1}."""
+        unit, memory = np.eye(len(self.drift)), self._absorber
+        for n in range(self.last, 0, -1):
+            link = np.linalg.solve(
+                (s[:, None, None] + 2 * self.decay * n) * unit + memory, self.drift.T[None]
+            )
+            yield link
+            # A real matrix times a complex one, at half the cost of two complex ones.
+            memory = n * (self.drift @ link.view(float)).view(complex)

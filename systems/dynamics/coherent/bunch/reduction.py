@@ -1,0 +1,131 @@
+"""From the exact answer of a bunch, which is slow to work out, to a few dozen poles and residues."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .....blocks.core.arrays import Array, Complex, Real
+from ....analysis.roots.loewner import Poles, loewner_fit
+from .fokker_planck import FokkerPlanck
+
+_SHIFTS_A_ROUND = 4
+"""More would overlap, and fewer would take more rounds, each with an eigenproblem."""
+_MOST_STATES = 500
+"""The eigenproblem of this size takes about 0.2 s."""
+_DOUBT = 1e-2
+"""A pole is off by about its squared residual over the frequency. This share of its rate is allowed."""
+_NO_PART = 1e-2
+"""A pole has no part in the answer if its term stays below this share of the error that is allowed."""
+_SLOWEST_CHECKED = 3
+"""So many of the least damped poles must be poles of the full equation, since they are reported as roots."""
+
+
+def projected_poles(
+    kinetics: FokkerPlanck, own: Real, drives: Real, tolerance: float, shifts: Array
+) -> Poles:
+    """The answer of a bunch with its `own` wake, between the potentials in the columns of `drives`.
+
+    This is a rational Krylov projection (V. Druskin and V. Simoncini, Systems & Control Letters 60, 546). Its
+    orthonormal basis holds the exact motion at `shifts` in 1/s, and at more points until the residual on the
+    axis is below `tolerance` times the largest drive. The answer's error is well below the square of that.
+    """
+    at_rest = kinetics.lift(drives)
+    forces = kinetics.rates(at_rest)
+    force = np.linalg.norm(forces, axis=0).max()
+    frequency = force / np.linalg.norm(at_rest, axis=0).max()
+    # These three make the answer right at very high frequencies, where a narrow cavity may sit.
+    first = np.hstack([at_rest, forces / frequency, kinetics.rates_in_wake(forces, own) / frequency**2])
+    basis = _extended(np.zeros((len(first), 0)), first, kinetics.odd, tolerance**2)
+    shifts = np.append(shifts, 1j * frequency * np.array([0.05, 0.5, 1, 2]))
+    residuals = np.zeros((len(basis), 0))
+    while True:
+        size = basis.shape[1]
+        motion = kinetics.motion(shifts, own, drives)
+        # A part x of the motion that is left out leaves a residual of about |s| x.
+        motion *= (np.maximum(abs(shifts) / frequency, 1) / np.linalg.norm(drives, axis=0).max())[
+            :, None, None
+        ]
+        basis = _extended(
+            basis, np.hstack([*motion.real, *motion.imag, residuals]), kinetics.odd, tolerance / 4
+        )
+        image = kinetics.rates_in_wake(basis, own)
+        matrix = basis.T @ image
+        values, right = np.linalg.eig(matrix)
+        poles = values.astype(np.complex128)
+        left = np.linalg.inv(right)
+        leak = image - basis @ matrix
+        leaks = right.conj().T @ (leak.T @ leak) @ right
+
+        upper = poles[poles.imag >= 0]
+        points = 1j * np.unique(np.append(upper.imag, frequency * np.geomspace(0.01, 30, 24)))
+        modal = (left @ (basis.T @ forces)) / (points[:, None, None] - poles[:, None])
+        residual = np.sqrt(abs((modal.conj() * (leaks @ modal)).sum(axis=1)).max(axis=1)) / force
+        padded = np.pad(residual, 1)
+        peaks = np.flatnonzero((residual >= padded[:-2]) & (residual >= padded[2:]) & (residual > tolerance))
+        following = points[peaks[np.argsort(-residual[peaks])[: max(_SHIFTS_A_ROUND, size // 16)]]]
+
+        # A projection can invent poles. They show by their residual, and most have no part in the answer.
+        result = Poles(poles, (drives.T @ kinetics.density(basis) @ right).T, left @ (basis.T @ forces))
+        doubted = abs(leaks.diagonal()) > _DOUBT * frequency * abs(poles.real)
+        kept = ~doubted | (result.peaks(0) > _NO_PART * tolerance**2)
+        # An even vector with no odd partner makes one at s = 0, whose peak is rounding over rounding.
+        kept &= abs(poles) > 1e-12 * frequency
+        slowest = np.flatnonzero(kept & (poles.imag >= 0))
+        slowest = slowest[np.argsort(-poles[slowest].real)[:_SLOWEST_CHECKED]]
+        slowest = slowest[doubted[slowest]]
+        shifts, vectors = np.append(following, poles[slowest]), leak @ right[:, slowest]
+        if not shifts.size or basis.shape[1] == size or basis.shape[1] > _MOST_STATES:
+            return result.only(kept)
+        residuals = np.hstack([vectors.real, vectors.imag]) / frequency
+
+
+def fitted_poles(
+    answer: Callable[[Complex], Complex], points: Array, tolerance: float, growing: Complex | None
+) -> tuple[Poles, float]:
+    """The poles of an `answer` that is smooth on a line, and the relative error at the `points` on it.
+
+    A projection would keep a continuum's poles on the axis, and need hundreds. A fit puts a few further left,
+    where Landau damping has them. It may invent some right of the line, so if the true ones are known as
+    `growing`, no others are kept there.
+    """
+    samples, abscissa = answer(points), points[0].real
+    size, chosen = abs(samples).max(), np.unique(np.linspace(0, points.size - 1, 24).astype(int))
+    both, values = np.append(points, points.conj()), np.vstack([samples, samples.conj()])
+    best: tuple[Poles, float] | None = None
+    while True:
+        fit = loewner_fit(points[chosen], samples[chosen], tolerance / 10, real=True)
+        kept = fit.peaks(abscissa) > tolerance * size / 100
+        if growing is not None:
+            true = abs(fit.poles[:, None] - np.append(growing, growing.conj())).argmin(axis=0)
+            kept &= (fit.poles.real < abscissa) | np.isin(np.arange(kept.size), true)
+        fit = fit.only(kept)
+        terms = (fit.into.T / (both[:, None, None] - fit.poles)).reshape(-1, fit.poles.size)
+        norms = np.linalg.norm(terms, axis=0)
+        out = np.linalg.lstsq(terms / norms, values.mT.reshape(len(terms), -1))[0] / norms[:, None]
+        fit = fit._replace(out=out)
+        error = np.pad(abs(fit(points) - samples).max(axis=(1, 2)) / size, 1)
+        best = (fit, float(error.max())) if best is None or error.max() < best[1] else best
+        peaks = np.flatnonzero((error[1:-1] >= np.maximum(error[:-2], error[2:])) & (error[1:-1] > tolerance))
+        worst = peaks[np.argsort(-error[1:-1][peaks])[: chosen.size // 3]]
+        more = np.union1d(chosen, np.append(worst, worst + 1).clip(max=points.size - 1))
+        if more.size == chosen.size or more.size * samples.shape[1] > _MOST_STATES:
+            return best
+        chosen = more
+
+
+def _extended(basis: Real, vectors: Real, odd: Array, least: float) -> Real:
+    """The basis, with the directions in which `vectors` stand out of it by more than `least`.
+
+    Parts that are even and odd in δ are added apart. Reversing δ transposes the equation, so the basis then
+    serves the output as well as the input, which squares the error.
+    """
+    parts = [basis]
+    for rows in (~odd, odd):
+        old, new = basis[rows], vectors[rows]
+        new = new - old @ (old.T @ new)
+        squares, axes = np.linalg.eigh(new.T @ new)
+        new = new @ axes[:, squares > max(least**2, 1e-14 * squares[-1])]
+        added = np.zeros((odd.size, new.shape[1]))
+        added[rows] = np.linalg.qr(new - old @ (old.T @ new))[0]
+        parts.append(added)
+    return np.hstack(parts)

@@ -1,0 +1,209 @@
+"""The loop from the bunches' densities through the impedance and back: L(s), with roots at det(1 - L) = 0.
+
+A fill that repeats R times in a turn splits into R sectors. Sector r holds the harmonics μ = r, r + R, ... of
+the slots, on which the impedance is diagonal. An even fill has one bunch and one harmonic in each. A bunch is
+kicked once a turn, so Im s runs over half a revolution frequency each way, and the sectors r and -r have
+conjugate roots.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .....blocks.core.arrays import Array, Complex, Integers, Real
+from .train import Train
+
+_SIZES = (900, 400, 600, 900)
+"""The largest matrix by level. One of 400 takes 6 ms. Level 0 only polishes a few roots of level 1, to see
+how far they move, so it can afford more lines and show what those add."""
+_WEAK_LINE = 2e-4
+"""A line that moves no root by this share of the width of the bunches' resonance is left out."""
+DANGER = 0.5
+"""Lines that are left out may go this far towards the point L = 1."""
+_CROSSTALK = 0.02
+"""The share of a line's gain that counts for roots of other harmonics. It is of second order in the fill's
+unevenness. A line that moves a root of its own harmonic counts in full."""
+
+
+@dataclass(frozen=True, eq=False)
+class ByBunch:
+    """L between the first `ports` of each bunch of a period. With all of them, it is exact."""
+
+    train: Train
+    ports: int
+    danger = 0.0
+
+    @property
+    def size(self) -> int:
+        return self.train.kind.size * self.ports
+
+    @property
+    def work(self) -> int:
+        return len(self.train.coupling.entries) * max(self.train.slots, self.train.kind.size * self.size)
+
+    def __call__(self, sectors: Integers, s: Complex) -> Complex:
+        """L by (point, size, size)."""
+        train, (a, b), used = self.train, self.train.coupling.entries.T, slice(self.ports)
+        harmonics = sectors[:, None] + train.repeats * np.arange(train.slots)
+        wakes = impedance(train, harmonics, s[:, None])
+        answers = train.answers(s)[:, train.kind, used, used]
+        if train.slots == 1:
+            return answers[:, 0] @ (wakes[:, 0] @ self.patterns).reshape(s.size, self.size, self.size)
+        # The sector's own phase advance from slot to slot changes no eigenvalue, and is left out.
+        wakes = np.fft.ifft(wakes, axis=1, norm="forward")[:, train.slot[:, None] - train.slot]
+        sources = wakes.transpose(0, 1, 3, 2)[..., None] * train.excited[:, b, used].transpose(1, 0, 2)
+        moved = answers @ train.felt[:, a, used].mT
+        return (moved @ sources.reshape(*sources.shape[:3], self.size)).reshape(s.size, self.size, self.size)
+
+    @cached_property
+    def patterns(self) -> Complex:
+        """The first bunch's ΔΦ for each a and each ohm, by (entry, port × port)."""
+        (a, b), used = self.train.coupling.entries.T, slice(self.ports)
+        return (self.train.felt[0, a, used, None] * self.train.excited[0, b, None, used]).reshape(
+            a.size, self.ports**2
+        )
+
+    def harmonics(self, sector: int, motion: Complex) -> Real:
+        """The power of a vector `motion` in each harmonic of the sector."""
+        spread = np.zeros((self.train.slots, self.ports), complex)
+        spread[self.train.slot] = self.train.current[:, None] * motion.reshape(-1, self.ports)
+        return (abs(np.fft.fft(spread, axis=0)) ** 2).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class ByLine:
+    """L between the beam's currents at the strong lines, for a period with too many bunches.
+
+    A line is a wave and its conjugate at one harmonic. `lines[sector]` holds the waves and the harmonics'
+    places in the sector. `danger` is how far the lines that are left out go towards the point L = 1.
+    """
+
+    train: Train
+    lines: list[tuple[Integers, Integers]]
+    danger: float
+
+    @property
+    def size(self) -> int:
+        return 2 * max(waves.size for waves, _ in self.lines)
+
+    @property
+    def work(self) -> int:
+        return 2 * len(self.train.coupling.entries) * self.size
+
+    def __call__(self, sectors: Integers, s: Complex) -> Complex:
+        """L by (point, size, size)."""
+        train, loops = self.train, np.zeros((s.size, self.size, self.size), complex)
+        felt, excited, _ = self._channels
+        spread = np.zeros((felt.shape[2] ** 2, train.slots), complex)
+        for sector in np.unique(sectors):
+            (waves, places), points = self.lines[sector], np.flatnonzero(sectors == sector)
+            distinct, where = np.unique(places, return_inverse=True)
+            blocks = _by_wave(train, impedance(train, sector + train.repeats * distinct, s[points, None]))
+            gather, size = self._gathers[sector], 2 * waves.size
+            for point, answer, z in zip(
+                points, train.answers(s[points]), blocks[:, where, waves], strict=True
+            ):
+                spread[:, train.slot] = (excited @ answer[train.kind] @ felt).reshape(train.slot.size, -1).T
+                beam = np.fft.fft(spread).ravel()
+                loop = loops[point, :size, :size]
+                np.multiply(beam.take(gather), z[:, [0, 1], [0, 1]].ravel(), out=loop)
+                if (mirror := z[:, [1, 0], [0, 1]].ravel()).any():
+                    loop += beam.take(gather[:, np.arange(size) ^ 1]) * mirror
+        return loops
+
+    def harmonics(self, sector: int, motion: Complex) -> Real:
+        """The power of a vector `motion` in each harmonic of the sector."""
+        waves, places = self.lines[sector]
+        usual = (abs(self.train.excited[:, 2 * waves]) ** 2).sum(axis=(0, 2))
+        power = np.zeros(self.train.slots)
+        np.maximum.at(power, places, (abs(motion[: 2 * waves.size].reshape(-1, 2)) ** 2).sum(axis=1) / usual)
+        return power
+
+    @cached_property
+    def _channels(self) -> tuple[Complex, Complex, Integers]:
+        """`felt` transposed and `excited`, for the waves that have a line, and those waves."""
+        used = np.unique(np.concatenate([waves for waves, _ in self.lines]))
+        channels = (2 * used[:, None] + np.arange(2)).ravel()
+        return self.train.felt[:, channels].mT.copy(), self.train.excited[:, channels], used
+
+    @cached_property
+    def _gathers(self) -> list[Integers]:
+        """For each entry of L, its place among the bunches' answers by (channel, channel, harmonic)."""
+        used, slots, gathers = self._channels[2], self.train.slots, []
+        for waves, places in self.lines:
+            channel, place = (
+                (2 * np.searchsorted(used, waves)[:, None] + np.arange(2)).ravel(),
+                places.repeat(2),
+            )
+            gathers.append(
+                (channel[:, None] * 2 * used.size + channel) * slots + (place[:, None] - place) % slots
+            )
+        return gathers
+
+
+def impedance(train: Train, harmonics: Integers, s: Array) -> Complex:
+    """In ohm, by (..., entry), less the part that is in each bunch's model."""
+    return train.coupling(harmonics, s) - train.coupling.far_limit
+
+
+def dispersion(train: Train, points: Array, sharp: tuple[Integers, Integers], level: int) -> ByBunch | ByLine:
+    """L in the smaller form. Lines are ranked at `points` near the axis, but the `sharp` ones always count.
+
+    `sharp` holds waves and harmonics.
+    """
+    whole, most = ByBunch(train, train.ports), _SIZES[level]
+    if whole.size <= min(_SIZES) / 2 or not train.coupling.waves:
+        return whole
+    gains, dangers = _line_gains(train, points)
+    gains *= np.minimum(dangers.sum(axis=1, keepdims=True), 1) ** 2 + _CROSSTALK
+    for sign in (1, -1):
+        gains[sign * sharp[1] % len(gains), sharp[0]] = np.inf
+    lines, danger = [], 0.0
+    for sector in range(train.repeats // 2 + 1):
+        own = gains[sector :: train.repeats]
+        ranked = np.sort(own, axis=None)[::-1]
+        # The harmonics μ and -μ have the same gain, and stay together.
+        least = max(ranked[: most // 2][-1], min(_WEAK_LINE * min(_SIZES) / most, ranked[:1].sum()))
+        lines.append(np.nonzero(least <= own.T))
+        danger = max(danger, dangers[sector :: train.repeats][own < least].max(initial=0))
+    reduced = ByLine(train, lines, float(danger))
+    if whole.size <= 1.2 * reduced.size:
+        return whole
+    # If lines that matter were left out for want of room, it is better to leave out the weak ports.
+    strong = ByBunch(train, max(bunch.strong_ports for bunch in train.kinds))
+    room = max(_SIZES) if danger > DANGER else 1.2 * most
+    return strong if reduced.size >= most and strong.size <= room else reduced
+
+
+def _by_wave(train: Train, entries: Complex) -> Complex:
+    """The impedance by (..., wave, felt side, excited side)."""
+    a, b = train.coupling.entries.T
+    blocks = np.zeros((*entries.shape[:-1], len(train.coupling.waves), 2, 2), complex)
+    blocks[..., a // 2, a % 2, b % 2] = entries
+    return blocks
+
+
+def _line_gains(train: Train, points: Complex) -> tuple[Real, Real]:
+    """By (harmonic, wave): the highest gain of a line by itself, and its nearest approach to L = 1.
+
+    A reactive line has a large gain that passes far from 1, so the second is the most of Re L - |Im L|.
+    """
+    size, waves = train.coupling.slots, len(train.coupling.waves)
+    felt, excited = (
+        part.reshape(train.kind.size, waves, 2, train.ports) for part in (train.felt, train.excited)
+    )
+    gains, dangers = np.zeros((2, size, waves))
+    for s, answer in zip(points, train.answers(points), strict=True):
+        each = excited @ answer[train.kind][:, None] @ felt.mT
+        # Bunches that answer unequally could form a pattern with more gain than their mean has.
+        sizes = np.linalg.norm(each, axis=(2, 3))
+        uneven = np.sqrt(train.slots * (sizes**2).sum(axis=0)) / (sizes.sum(axis=0) + np.finfo(float).tiny)
+        loop = each.sum(axis=0) @ _by_wave(train, impedance(train, np.arange(size), np.array(s)))
+        half = (loop[..., 0, 0] + loop[..., 1, 1]) / 2
+        split = np.sqrt(half**2 - loop[..., 0, 0] * loop[..., 1, 1] + loop[..., 0, 1] * loop[..., 1, 0])
+        values = np.array([half + split, half - split]) * uneven
+        gains = np.maximum(gains, abs(values).max(axis=0))
+        dangers = np.maximum(dangers, (values.real - abs(values.imag)).max(axis=0))
+    opposite = -np.arange(size) % size
+    return np.maximum(gains, gains[opposite]), np.maximum(dangers, dangers[opposite])

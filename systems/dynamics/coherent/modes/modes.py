@@ -1,0 +1,238 @@
+"""The coherent modes of the beam, with every loop closed."""
+
+from typing import Any
+
+import numpy as np
+
+from .....blocks.core import checks
+from ....analysis.verdicts import Verdict
+from ....machine.envelope import envelope_limits
+from ....machine.machine import Machine
+from ....machine.wakes import wake_limits
+from ...stationary.clipping import clipping_limits
+from ...stationary.equilibrium import Equilibrium, equilibrium
+from ..bunch.models import SELF_CONSISTENT, BunchModel
+from ..coupling import Coupling, waves, with_simplest_beam
+from .formulas import FORMULAS, dipole_frequency, first_order
+from .own_loops import FEEDBACK, OwnLoop, feedback_loop, impedance_poles, station_loop
+from .refinement import Refined, refine
+from .result import Modes
+
+
+def modes(
+    machine: Machine,
+    model: str | None = None,
+    damping: bool = True,
+    synchrotron_frequency: float | None = None,
+    *,
+    azimuthal: int = 1,
+    bunch_length: float | None = None,
+    fastest_only: bool = False,
+    precision: float = 0,
+) -> Modes:
+    """The growth rate of each coupled-bunch mode, and whether the machine is stable.
+
+    The roots s are those of det(1 - G(s) W(s)) = 0, where G is the answer of each bunch to a change of its
+    potential, and W is the wake of all passages with the stations' loops closed. Those that grow are counted
+    by the argument principle. For short bunches and weak wakes this gives equation 2.E.1 of Li et al.
+
+    Parameters
+    ----------
+    machine
+        With any fill.
+    model
+        What a bunch is. By default "fokker_planck" if there is damping, and else "vlasov".
+
+        - "fokker_planck": its real profile, with radiation damping and quantum excitation in full.
+        - "vlasov": the orbits of its real well, with damping averaged over each. It is the one model
+          that has the binomial distribution of a ring without damping, and its Landau damping.
+        - "mode_coupling": a Gaussian in a parabolic well.
+        - "rigid": one body.
+        - "gaussian", "point": formulas to first order in the current, which count no roots. An uneven fill
+          gets "rigid" in their place.
+    damping
+        Whether radiation damping is included. Without it, "fokker_planck" is "vlasov".
+    synchrotron_frequency
+        In Hz, in place of the equilibrium's, for the last three models. It makes "rigid" bunches points.
+    azimuthal
+        For "gaussian": 1 for the dipole mode, 2 for the quadrupole mode, and so on.
+    bunch_length
+        For "gaussian": the rms length in s, in place of the equilibrium's.
+    fastest_only
+        Whether to prove only the verdict and the fastest rate, which takes half the time for many equal
+        bunches. All growing roots are still counted, but a slower mode may be less damped than is listed.
+    precision
+        The fastest rate is found to about 2%, or to this share if that is more; `uncertainty` says how
+        well. It is at most 0.25, so that the rate's sign stays certain.
+
+    Returns
+    -------
+    Modes
+        The verdict with its reason, and each mode's least damped root in 1/s and Hz.
+
+    Raises
+    ------
+    NoEquilibrium
+        If the beam has no stationary state to move about.
+
+    Examples
+    --------
+    >>> from ringloop.systems import petra4
+    >>> result = modes(petra4(comb_gain=5))
+    >>> result.stable, result.fastest.mode
+    (False, 4)
+    """
+    _check(machine, model, damping, synchrotron_frequency, azimuthal, bunch_length)
+    checks.flag("modes", fastest_only=fastest_only)
+    if not 0 <= checks.number("modes", "precision", precision, "") <= 0.25:
+        raise ValueError(f"modes: precision is {precision}. Give a share from 0 to 0.25.")
+    machine = with_simplest_beam(machine)
+    decay = 1 / machine.ring.damping_time if damping else 0.0
+    if model in (None, "fokker_planck"):
+        model = "fokker_planck" if decay else "vlasov"
+    if model in FORMULAS and not machine.fill.is_uniform:
+        model = "rigid"
+    points = model == "point" or (model == "rigid" and synchrotron_frequency is not None)
+    given = synchrotron_frequency is not None and (points or bunch_length is not None)
+    state = None if given else equilibrium(machine)
+    for limit in envelope_limits(machine) if given else ():
+        checks.warn(limit)
+    length = bunch_length or (0 if points or state is None else float(state.bunch_length.mean()))
+    currents = {
+        name: state.stations[name].beam_current if state else complex(-2 * machine.fill.current)
+        for name in machine.stations
+    }
+    loops = {name: station_loop(s, currents[name]) for name, s in machine.stations.items() if s.has_feedback}
+    coupling = Coupling(machine, waves(machine, currents, length, int(azimuthal)))
+    poles = impedance_poles(machine, coupling.waves, loops)
+    frequency = 2 * np.pi * (synchrotron_frequency or 0)
+    if machine.feedback is not None:
+        loops[FEEDBACK] = feedback_loop(machine)
+
+    if model in FORMULAS:
+        shape = float(state.centroid[0]) if state else 0, length
+        found = Refined(
+            first_order(coupling, frequency or dipole_frequency(machine), decay, int(azimuthal), *shape)
+        )
+    else:
+        found = refine(BunchModel(model, coupling, state, decay, frequency), poles, fastest_only, precision)
+    found = found._replace(
+        limits=(
+            *found.limits,
+            *coupling.damper_limits,
+            *wake_limits(machine),
+            *(clipping_limits(state) if state else ()),
+        )
+    )
+    return _result(model, decay, found, loops)
+
+
+def _check(
+    machine: Machine,
+    model: str | None,
+    damping: bool,
+    frequency: float | None,
+    azimuthal: int,
+    length: float | None,
+) -> None:
+    if not isinstance(machine, Machine):
+        hint = " Give its .machine." if isinstance(machine, Equilibrium) else ""
+        raise TypeError(f"modes: machine must be a Machine, not {machine!r}.{hint}")
+    if model is not None:
+        checks.one_of("modes", "model", model, SELF_CONSISTENT + FORMULAS)
+    if damping not in (True, False):
+        raise TypeError(f"modes: damping is {damping!r}; give True or False. The rate is the ring's own.")
+    checks.positive_or_none("modes", synchrotron_frequency=frequency, bunch_length=length)
+    if frequency is not None and model not in ("rigid", *FORMULAS):
+        raise ValueError(
+            "modes: this model takes its frequencies from the equilibrium. Leave out "
+            'synchrotron_frequency, or use model="point", "gaussian" or "rigid".'
+        )
+    if (frequency or 0) >= machine.ring.revolution_frequency / 4:
+        raise ValueError(
+            f"modes: synchrotron_frequency is {frequency:g} Hz, a tune above 1/4. Give it in Hz."
+        )
+    if (length or 0) >= 1 / machine.ring.rf_frequency:
+        raise ValueError(f"modes: bunch_length is {length:g} s, more than a bucket. Give it in seconds.")
+    if checks.whole("modes", "azimuthal", azimuthal) != 1 or length is not None:
+        if model != "gaussian":
+            raise ValueError(
+                'modes: azimuthal and bunch_length belong to model="gaussian". Choose that model.'
+            )
+        if not machine.fill.is_uniform:
+            raise ValueError(
+                "modes: the formula holds for a uniform fill alone. Leave out model, azimuthal and "
+                "bunch_length."
+            )
+
+
+def _result(model: str, decay: float, found: Refined, loops: dict[str, OwnLoop]) -> Modes:
+    spectrum = found.spectrum
+    size, order = spectrum.fastest.size, np.argsort(-spectrum.roots.real, kind="stable")
+    numbers = (np.arange(size) + size // 2) % size - size // 2
+    growing: Any = max(spectrum.unstable + sum(loop.growing for loop in loops.values()), 0)
+    verdict, reason = _verdict(found, loops, growing, decay, model in FORMULAS)
+    lost = found.landau_damping_lost
+    if lost is not None:
+        lost = lost or bool(spectrum.fastest.real.max() > found.uncertainty)
+        if verdict == "stable":
+            reason += ", but Landau damping is lost" if lost else ", and Landau damping holds"
+    return Modes(
+        numbers,
+        spectrum.fastest.real.copy(),
+        spectrum.fastest.imag / (2 * np.pi),
+        model,
+        verdict,
+        reason,
+        tuple(name for name, loop in loops.items() if loop.stability.verdict in ("unstable", "marginal")),
+        growing,
+        decay,
+        spectrum.roots[order],
+        numbers[spectrum.modes[order]],
+        found.uncertainty,
+        found.resolution,
+        lost,
+    )
+
+
+def _verdict(
+    found: Refined, loops: dict[str, OwnLoop], growing: float, decay: float, formula: bool
+) -> tuple[Verdict, str]:
+    def faults(verdict: Verdict) -> str:
+        return "; ".join(
+            f"the {'filter of the ' + name if name == FEEDBACK else f'loop of the station {name!r}'} is "
+            f"{verdict} without beam ({loop.stability.reason})"
+            for name, loop in loops.items()
+            if loop.stability.verdict == verdict
+        )
+
+    spectrum, uncertainty = found.spectrum, found.uncertainty
+    rate = max(spectrum.fastest.real.max(), spectrum.roots.real.max(initial=-np.inf))
+    if faults("unstable"):
+        return "unstable", faults("unstable")
+    if rate > uncertainty:
+        counted = "1 root grows" if growing <= 1 else f"{growing} roots grow"
+        return (
+            "unstable",
+            counted if spectrum.certain and growing and not found.limits else f"at least {counted}",
+        )
+    for verdict in ("undecided", "marginal"):
+        if faults(verdict):
+            return verdict, faults(verdict)
+    if found.limits:
+        return "undecided", "; ".join(limit.rstrip(".") for limit in found.limits)
+    # The uncertainty is the beam's. A root of a cavity or a loop that the beam hardly moves has none.
+    if rate > 0 or (decay and -spectrum.fastest.real.max() <= uncertainty):
+        return (
+            "undecided",
+            f"the fastest rate, {rate:.2g} 1/s, is within its uncertainty of {uncertainty:.2g} 1/s",
+        )
+    if not spectrum.certain or spectrum.unstable:
+        return (
+            "undecided",
+            "the roots could not be counted: one is on the axis, or damping is too weak for the coupling",
+        )
+    if formula:
+        return "stable", "no mode grows, to first order in the current"
+    bounded = rate == 0 or found.landau_damping_lost is not None
+    return "stable", "no root grows" + (f" faster than {uncertainty:.2g} 1/s" if bounded else "")

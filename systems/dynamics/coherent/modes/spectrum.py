@@ -1,0 +1,309 @@
+"""The roots of a train: counted, found, and each given to its coupled-bunch modes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .....blocks.core.arrays import Array, Complex, Integers
+from ....analysis.roots import roots
+from ....analysis.roots.contours import graded
+from ....analysis.roots.roots import NO_ROOTS, Roots
+from ....machine.scales import time_scale
+from .dispersion import ByBunch, ByLine, dispersion, impedance
+from .harmonics import fastest_by_mode, harmonics_of
+from .own_loops import ImpedancePoles
+from .train import Train
+
+_WEAK = 0.7
+"""A sector whose loop gain stays below this at the samples stays below 1 between them, and adds no root."""
+_PRECISION = 0.02
+"""No root is faster than the one reported by more than this share of the slowest bunch's decay rate."""
+_SLOWEST_STARTS = 3
+"""Each sector's search starts from so many of a bunch's least damped poles, and from its dipole's."""
+_SHARP = 10
+"""Poles of the impedance that decay up to so many times as fast as a bunch are searched from, and listed."""
+_EXTRA_WORK = 2_000_000
+"""Roots that decay faster than a bunch alone are polished for this many matrix entries: about a second."""
+_FEW_SECTORS = 64
+"""With more, such roots are followed from the bunch's poles alone, which is twenty times as quick."""
+_CHUNK = 100_000
+"""So many impedances at a time stay in the processor's cache."""
+_UNFELT = 1e-3
+"""A resonator with less loop gain at its own peak keeps its root on its pole, and both are passed over."""
+
+
+class Spectrum(NamedTuple):
+    """`roots` in 1/s with their `modes`, none of negative frequency, and each mode's `fastest` beam root.
+
+    `unstable` is the number of growing roots less that of the impedance's growing poles. It is counted, and
+    not made from the list. `leaders` are the fastest roots of the beam, by sector, from which to refine.
+    """
+
+    modes: Integers
+    roots: Complex
+    fastest: Complex
+    unstable: int
+    certain: bool
+    leaders: Roots = NO_ROOTS
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The roots of `train` with the poles `of_impedance`, at a `level` of refinement.
+
+    Roots below the rate `least` in 1/s are not counted.
+    """
+
+    train: Train
+    of_impedance: ImpedancePoles
+    level: int
+    least: float = -np.inf
+
+    @cached_property
+    def abscissa(self) -> float:
+        """The growth rate in 1/s above which a root counts."""
+        resolution = max(bunch.resolution for bunch in self.train.kinds)
+        # Many undamped bunches put as many poles on the axis, and the line must keep clear of them.
+        return max(resolution, 1e-4 * self._frequency) if resolution and self._is_uneven else resolution
+
+    @cached_property
+    def loop(self) -> ByBunch | ByLine:
+        poles, near = self.of_impedance, self._floor + self._decay / 4
+        heights = graded(self._landmarks - near, 4 * self._frequency)
+        heights = heights[np.unique(np.linspace(0, heights.size - 1, 40).astype(int))]
+        sharp = poles.s.real > np.minimum(
+            self._slow_rate, -abs(poles.s.imag).clip(max=4 * self._frequency) / 4
+        )
+        sharp &= self._felt
+        return dispersion(
+            self.train, near + 1j * heights, (poles.waves[sharp], poles.lines[sharp]), self.level
+        )
+
+    @cached_property
+    def equation(self) -> roots.Equation:
+        train, sectors = self.train, np.arange(self.train.repeats // 2 + 1)
+        poles, copies = self._bunch_poles
+        listed = poles.real > self._floor
+        own = Roots(sectors.repeat(listed.sum()), np.tile(poles[listed], sectors.size))
+        return roots.Equation(
+            self.loop,
+            self.loop.size,
+            2 * sectors % train.repeats == 0,
+            self.abscissa,
+            self._floor,
+            _PRECISION * self._decay,
+            self._frequency,
+            np.pi / train.kinds[0].period,
+            self._landmarks,
+            own.joined(self._impedance_poles),
+            np.append(np.tile(copies[listed], sectors.size), np.ones(self._impedance_poles.s.size)),
+            work=self.loop.work,
+            extra_estimates=min(2 * train.kind.size + 1, _EXTRA_WORK // self.loop.size**2)
+            * (sectors.size <= _FEW_SECTORS),
+        )
+
+    def solve_fastest(self, lowest: Callable[[float], float]) -> Spectrum:
+        """`solve`, but complete only down to the rate `lowest(fastest)`. All roots that grow are counted.
+
+        A root that is found from the bunch's poles bounds the fastest from below. Far fewer sectors are
+        strong along a line beside that root than along one beside the poles.
+        """
+        if self._is_uneven or self.abscissa:
+            return self.solve()
+        start = self._from_poles()
+        rates = start[0].s.real[self._is_the_beams(start[0])]
+        return replace(self, least=max(self.least, lowest(rates.max()) if rates.size else -np.inf)).solve(
+            start
+        )
+
+    def solve(self, start: tuple[Roots, complex, bool] | None = None) -> Spectrum:
+        """Count the roots that grow, and find each sector's least damped ones, from those at the `start`."""
+        equation, train = self.equation, self.train
+        known, alone, located = start or self._from_poles()
+        found = roots.solve(equation, self._strong_sectors(), known, self._is_the_beams)
+        poles, copies = self._bunch_poles
+        own = copies[poles.real > self.abscissa].sum() + sum(train.kinds[k].unlisted for k in train.kind)
+        unstable = int((2 - equation.real) @ (found.winding + own))
+
+        listed = found.roots.only(~equation.real[found.roots.rows] | (found.roots.s.imag >= 0))
+        listed = listed.only(np.argsort(-listed.s.real, kind="stable"))
+        beam, still = self._is_the_beams(listed), 1e-6 * self._frequency
+        on_pole = abs(listed.s[:, None] - poles).min(axis=1) < still if self._is_uneven else ~beam
+        harmonics = harmonics_of(self.loop, equation, listed, on_pole)
+        rates, turning = listed.s.real, abs(listed.s.imag)
+        s = rates * ((rates < 0) | (rates >= self.abscissa)) + 1j * turning * (turning > still)
+        fastest = fastest_by_mode(s, harmonics, beam, train.coupling.slots, alone)
+        # Patterns that no search could tell apart remain at the pole. Rigid bunches have no such spare ones.
+        if (
+            self._is_uneven
+            and not located
+            and train.kinds[0].steps.size > 2
+            and fastest.real.max() < alone.real
+        ):
+            fastest[fastest.real.argmax()] = alone
+        return Spectrum(harmonics.strongest, s, fastest, unstable, found.certain, listed.only(beam))
+
+    def fastest_near(self, leaders: Roots) -> float:
+        """The highest rate in 1/s among the roots that the `leaders` of another level become at this one."""
+        poles = self._bunch_poles[0]
+        nearest = Roots(leaders.rows, poles[abs(leaders.s[:, None] - poles).argmin(axis=1)])
+        found, converged = roots.polish(self.equation, leaders)
+        # A root that has hardly left its pole is too close to it to be found from anywhere else.
+        lost = nearest.only(
+            ~converged & (abs(leaders.s - nearest.s) < 0.1 * abs(leaders.s.real) + self._decay / 10)
+        )
+        beside, converged = roots.polish(self.equation, lost, at_poles=True)
+        return float(np.real(np.concatenate([found.s, beside.s, lost.s[~converged]])).max(initial=-np.inf))
+
+    @property
+    def _is_uneven(self) -> bool:
+        return self.train.kind.size > 1
+
+    @cached_property
+    def _bunch_poles(self) -> tuple[Complex, Integers]:
+        """The poles of all kinds of bunch, and how many bunches of a period have each."""
+        kinds = self.train.kinds
+        copies = np.bincount(self.train.kind).repeat([bunch.steps.size for bunch in kinds])
+        return np.concatenate([bunch.poles for bunch in kinds]), copies
+
+    @cached_property
+    def _frequency(self) -> float:
+        """The angular frequency of the first kind's dipole motion."""
+        return float(abs(self._dipole))
+
+    @cached_property
+    def _dipole(self) -> complex:
+        bunch = self.train.kinds[0]
+        return complex(bunch.poles[abs(bunch.residues[:, 0, 0] / bunch.steps.real.clip(max=-1e-12)).argmax()])
+
+    @cached_property
+    def slowest(self) -> complex:
+        """The least damped pole of a bunch alone, of those that do not grow."""
+        poles = self._bunch_poles[0]
+        poles = poles[poles.real <= self.abscissa]
+        if not poles.size:
+            return complex(-1 / self.train.coupling.machine.ring.damping_time, self._frequency)
+        pole = poles[poles.real.argmax()]
+        return complex(min(pole.real, 0), abs(pole.imag))
+
+    @cached_property
+    def _decay(self) -> float:
+        """The scale of rates in 1/s: the slowest bunch's decay, or radiation's if that is slower."""
+        return max(min(-self.slowest.real, 1 / self.train.coupling.machine.ring.damping_time), self.abscissa)
+
+    @cached_property
+    def _floor(self) -> float:
+        """Roots are counted down to this rate. Further left the bunches' own poles crowd the line."""
+        gap = (0.05 if self._is_uneven else 0.2) * self._decay
+        floor = max(self.slowest.real + gap, self.least)
+        return self.abscissa if floor > 0 else floor
+
+    @cached_property
+    def _landmarks(self) -> Complex:
+        poles = self._bunch_poles[0]
+        poles = np.append(poles[(poles.real <= self._floor) & (poles.imag >= 0)], self.slowest)
+        # One of many bunches is a weak pole, and the contour finds by itself where it must look closer.
+        deepest = self._floor - self._decay / 2 if self._is_uneven else self._floor - _PRECISION * self._decay
+        return np.minimum(np.real(poles), deepest) + 1j * np.imag(poles)
+
+    @cached_property
+    def _slow_rate(self) -> float:
+        """The rate in 1/s down to which the impedance's poles are slow."""
+        return _SHARP * min(self.slowest.real, -1 / time_scale(self.train.coupling.machine))
+
+    @cached_property
+    def _impedance_poles(self) -> Roots:
+        """Those that are narrow against the samples near them, by sector."""
+        poles, repeats = self.of_impedance, self.train.repeats
+        narrow = poles.s.real > np.minimum(self._slow_rate, -abs(poles.s.imag) / 2)
+        sectors = poles.lines % repeats
+        return Roots(sectors, poles.s).only(narrow & self._felt & (sectors <= repeats // 2))
+
+    @cached_property
+    def _felt(self) -> Array:
+        """Which poles of the impedance are a station's, or could be moved by the beam."""
+        train, poles = self.train, self.of_impedance
+        felt = np.array([wave.station is not None for wave in train.coupling.waves], bool)[poles.waves]
+        others, channels = np.flatnonzero(~felt), 2 * poles.waves[~felt]
+        sizes = np.linalg.norm(train.felt[:, channels], axis=2) * np.linalg.norm(
+            train.excited[:, channels], axis=2
+        )
+        for part in np.array_split(np.arange(others.size), others.size // 500 + 1) if others.size else ():
+            answer = abs(train.answers(self._floor + 1j * poles.s[others[part]].imag)).max(axis=(1, 2, 3))
+            felt[others[part]] = (
+                answer * sizes[:, part].sum(axis=0) * train.coupling.peaks[channels[part]] > _UNFELT
+            )
+        return felt
+
+    def _strong_sectors(self) -> Integers:
+        """Those that are not proven to have no root right of the floor, by a small loop gain along it."""
+        train, equation = self.train, self.equation
+        sectors = np.arange(equation.real.size)
+        if self._is_uneven:
+            return sectors
+        heights, loop = equation.heights(self._floor), self.loop
+        assert isinstance(loop, ByBunch)
+        s = self._floor + 1j * np.union1d(heights, -heights)
+        answers, gains = train.answers(s)[:, 0], np.zeros(sectors.size)
+        for part in np.array_split(
+            np.arange(s.size), min(s.size * sectors.size * loop.work // _CHUNK + 1, s.size)
+        ):
+            with np.errstate(all="ignore"):
+                wakes = impedance(train, sectors, s[part, None]) @ loop.patterns
+            # With each sector's matrix as columns beside the next, all are one product at each point.
+            wakes = wakes.reshape(part.size, sectors.size, loop.size, loop.size).transpose(0, 2, 1, 3)
+            loops = answers[part] @ wakes.reshape(part.size, loop.size, -1)
+            squares = (loops.real**2 + loops.imag**2).reshape(wakes.shape).sum(axis=(1, 3))
+            gains = np.maximum(gains, np.sqrt(squares.max(axis=0)))
+        return np.union1d(np.flatnonzero(~(gains < _WEAK)), equation.poles.rows)
+
+    def _from_poles(self) -> tuple[Roots, complex, bool]:
+        """The roots that have moved only a little from a pole.
+
+        With them come the slowest root of a single bunch, and whether that is one of them. It is not if
+        many bunches share the pole, since most of their patterns then leave it where it is.
+        """
+        equation, (poles, copies) = self.equation, self._bunch_poles
+        still, sectors = 1e-9 * self._frequency, np.arange(self.equation.real.size)
+        order = np.flatnonzero(poles.imag >= -still)
+        order = order[np.argsort(-poles[order].real)]
+        chosen, rest = order[:_SLOWEST_STARTS], order[_SLOWEST_STARTS:]
+        if self._is_uneven:
+            few = sectors.size == 1 and self.loop.size**2 * _SLOWEST_STARTS < _EXTRA_WORK / 10
+            chosen = order[: 4 * _SLOWEST_STARTS] if few else chosen[poles[chosen].real > self._floor]
+            rest = np.setdiff1d(order, chosen)
+        else:
+            chosen = np.union1d(
+                chosen, order[abs(poles[order] - self._dipole.real - 1j * abs(self._dipole.imag)).argmin()]
+            )
+        ringing = poles[chosen][poles[chosen].imag > still]
+        own = np.append(poles[chosen], poles[abs(ringing.conj()[:, None] - poles).argmin(axis=1)])
+        starts = Roots(sectors.repeat(own.size), np.tile(own, sectors.size))
+        starts = starts.joined(self._impedance_poles.only(self._impedance_poles.s.real > self._slow_rate))
+        starts = starts.only(~equation.real[starts.rows] | (starts.s.imag >= -still))
+        found, converged = roots.polish(equation, starts, at_poles=True)
+        if not self._is_uneven or sectors.size > 1:
+            return found, self.slowest, False
+        moved, single = starts.s.copy(), converged[: chosen.size] & (copies[chosen] == 1)
+        moved[converged] = found.s
+        candidates: Array = np.append(np.where(single, moved[: chosen.size], poles[chosen]), poles[rest])
+        candidates.real[poles[np.append(chosen, rest)].real > self.abscissa] = -np.inf
+        candidates.real[candidates.real > self._floor] = -np.inf
+        best = int(candidates.real.argmax())
+        if not np.isfinite(candidates[best].real):
+            return found, self.slowest, False
+        alone = complex(min(candidates[best].real, 0), abs(candidates[best].imag))
+        return found, alone, bool(best < chosen.size and single[best])
+
+    def _is_the_beams(self, found: Roots) -> Array:
+        """All roots but those of a cavity or a loop that decay much as they would without the beam."""
+        beam, poles = np.ones(found.s.size, bool), self._impedance_poles
+        suspects = np.flatnonzero(np.isin(found.rows, poles.rows) & (found.s.real < 0))
+        for k in suspects.tolist():
+            near = poles.s[poles.rows == found.rows[k]]
+            pole, s = near[abs(near - found.s[k]).argmin()], found.s[k]
+            beam[k] = s.real > pole.real / 2 or abs(s - pole) > 0.25 * abs(s - self._bunch_poles[0]).min()
+        return beam

@@ -1,0 +1,196 @@
+"""The bunches of any fill: one period of its pattern, with like bunches sharing a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .....blocks.core.arrays import Array, Complex, Integers, Real
+from ...stationary.binomial import line_shares
+from ...stationary.equilibrium import Equilibrium
+from ...stationary.interpolation import EvenInterpolant
+from ..bunch.bunch import Bunch, filter_matrices
+from ..bunch.models import BunchModel
+from ..bunch.shape import BunchShape, potential_per_volt, slip_speed
+from ..coupling import Coupling
+
+_MOST_KINDS, _MOST_RIGID_KINDS = 48, 512
+"""At level 1. A kind takes about 20 ms, or 0.3 ms if it is rigid. Each level has twice those of the last."""
+_DETUNING = 0.1
+"""Bunches are alike if their frequencies differ by this share of their resonance's width. The errors of a
+kind's bunches have both signs, and cancel in a coupled-bunch mode."""
+_NEAR = 0.05
+"""A bunch within this share of one whose roots in its own wake were counted has those roots followed."""
+_WIDTHS = (1e-3, 0.1)
+"""The width of the resonance, as a share of the frequency, is taken as γ/ω within these bounds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Train:
+    """The bunches of one period of a fill that `repeats` so many times in a turn.
+
+    `kinds` are the bunch models. By bunch, `kind` says which it has; `current` is in A,
+    `centroid` in s, and `slot` counts the evenly spaced slots.
+    """
+
+    coupling: Coupling
+    repeats: int
+    kinds: list[Bunch]
+    kind: Integers
+    current: Real
+    centroid: Real
+    slot: Integers
+
+    @property
+    def slots(self) -> int:
+        """Those of one period."""
+        return self.coupling.slots // self.repeats
+
+    @cached_property
+    def ports(self) -> int:
+        return max(bunch.out.shape[1] for bunch in self.kinds)
+
+    @cached_property
+    def felt(self) -> Complex:
+        """ΔΦ for each volt of a wave, by (bunch, channel, port)."""
+        scale = potential_per_volt(self.coupling.machine.ring)
+        return scale * self._phases * self._stacked([bunch.felt for bunch in self.kinds])[self.kind]
+
+    @cached_property
+    def excited(self) -> Complex:
+        """The current in A that a change of density adds to a wave, by (bunch, channel, port)."""
+        overlaps = self._stacked([bunch.excited for bunch in self.kinds])[self.kind]
+        return self.repeats * self.current[:, None, None] * overlaps / self._phases
+
+    def answers(self, s: Array) -> Complex:
+        """G by (s, kind, port, port)."""
+        points, where = np.unique(s, return_inverse=True)
+        steps, residues = self._terms
+        shares = 1 / (np.expm1(points * self.kinds[0].period)[:, None] - steps[:, None])
+        return (shares @ residues).transpose(1, 0, 2)[where].reshape(s.size, -1, self.ports, self.ports)
+
+    @cached_property
+    def _phases(self) -> Complex:
+        return np.exp(self.centroid[:, None, None] * self.coupling.exponents[:, None])
+
+    @cached_property
+    def _terms(self) -> tuple[Complex, Complex]:
+        """Steps by (kind, pole) and residues by (kind, pole, port²). Padding is at z = 0, with no residue."""
+        most = max(bunch.steps.size for bunch in self.kinds)
+        steps = np.full((len(self.kinds), most), -1 + 0j)
+        residues = np.zeros((*steps.shape, self.ports, self.ports), complex)
+        for k, bunch in enumerate(self.kinds):
+            poles, ports = bunch.out.shape
+            steps[k, :poles], residues[k, :poles, :ports, :ports] = bunch.steps, bunch.residues
+        return steps, residues.reshape(*steps.shape, -1)
+
+    def _stacked(self, parts: list[Complex]) -> Complex:
+        return np.array([np.pad(part, ((0, 0), (0, self.ports - part.shape[1]))) for part in parts])
+
+
+def make_train(model: BunchModel, level: int = 1, finer: Train | None = None) -> Train:
+    """The train at this `level` of refinement. The bunches of a `finer` one save counting their roots."""
+    coupling, state = model.coupling, model.state
+    machine, size = coupling.machine, coupling.machine.fill.bunches
+    ring, currents = machine.ring, machine.fill.bunch_currents
+    slot = (machine.fill.buckets - machine.fill.buckets[0]) * coupling.slots // ring.harmonic_number
+    centroid, length = (state.centroid, state.bunch_length) if state else np.zeros((2, size))
+    count = _period(np.diff(slot, append=coupling.slots), currents, centroid, length)
+    features, width = _features(model, count)
+    examples, kind = _kinds(features, int(currents[:count].argmax()), width, level, model.name == "rigid")
+    kinds, counted = [], {}
+    for index in examples.tolist():
+        near = (
+            bunch for k, bunch in counted.items() if np.linalg.norm(features[k] - features[index]) < _NEAR
+        )
+        like = finer.kinds[finer.kind[index]] if finer else next(near, None)
+        kinds.append(model.bunch(index, level, like))
+        if like is None:
+            counted[index] = kinds[-1]
+    if machine.feedback is not None:
+        frequency = model.frequency if state is None else slip_speed(ring) / length.min()
+        feedback = filter_matrices(machine.feedback, ring, frequency)
+        kinds = [bunch.with_feedback(ring, feedback) for bunch in kinds]
+    return Train(coupling, size // count, kinds, kind, currents[:count], centroid[:count], slot[:count])
+
+
+def _period(*properties: Array) -> int:
+    """The least number of bunches after which all their properties repeat, to within rounding."""
+    size = properties[0].size
+    divisors = np.flatnonzero(size % np.arange(1, size + 1) == 0) + 1
+    return next(
+        int(n)
+        for n in divisors
+        if all(abs(x.reshape(-1, n) - x[:n]).max() <= 1e-12 * abs(x).max() for x in properties)
+    )
+
+
+def _features(model: BunchModel, count: int) -> tuple[Real, float]:
+    """Points for the first `count` bunches, as far apart as their frequencies, and their resonance's width.
+
+    Both are shares of the frequency.
+    """
+    machine, state = model.coupling.machine, model.state
+    currents = machine.fill.bunch_currents[:count]
+    charges = currents[:, None] / (currents.max() or 1)
+    if state is None or count == 1:
+        return charges, _WIDTHS[0]
+    shape = BunchShape.of_bunch(state, int(currents.argmax()), 8)
+    offsets = state.tau[:count] - state.centroid[:count, None]
+    grid = np.linspace(
+        offsets.min(), offsets.max(), 96 * int(np.ptp(offsets) / np.ptp(offsets, axis=1).min())
+    )
+    profiles = _profiles(state, offsets, grid)
+    wake = np.linalg.norm(shape.own_wake(machine, currents.max()), 2)
+    # The distance between the roots of two profiles is 0.7 times the relative change of their length.
+    features = np.hstack([np.sqrt(2 * profiles * (grid[1] - grid[0])), charges * max(wake, 0.01) / 2])
+    return features, float(
+        np.clip(shape.length / (slip_speed(machine.ring) * machine.ring.damping_time), *_WIDTHS)
+    )
+
+
+def _profiles(state: Equilibrium, offsets: Real, grid: Real) -> Real:
+    """Those of the first bunches in 1/s, on one `grid` about their centroids; their own are at `offsets`."""
+    exponent = state.machine.ring.bunch_exponent
+    if exponent is None or state.edge is None:
+        return np.array([np.interp(grid, x, y, 0, 0) for x, y in zip(offsets, state.profile, strict=False)])
+    # Straight lines across the ends of a binomial would make equal bunches differ. Its potential is smooth.
+    places = (grid - offsets[:, :1]) / (offsets[:, 1:2] - offsets[:, :1])
+    height = EvenInterpolant(state.potential[: len(offsets)])(places)
+    return line_shares(height, state.edge[: len(offsets)], exponent) / (grid[1] - grid[0])
+
+
+def _kinds(features: Real, first: int, width: float, level: int, rigid: bool) -> tuple[Integers, Integers]:
+    """Which bunches get a model, from the one with the most charge on, and the model that each takes.
+
+    One in three is the bunch least like all before it, since the extremes go unstable by themselves first.
+    The others are typical of many, since those set the coupled-bunch modes.
+    """
+    most = (_MOST_RIGID_KINDS if rigid else _MOST_KINDS) * 2.0 ** (level - 1)
+    alike = 1e-10 if rigid else _DETUNING * width * 2.0 ** (1 - level)
+    examples, kind = [first], np.zeros(len(features), int)
+    distance = np.linalg.norm(features - features[first], axis=1)
+    while len(examples) < most:
+        candidate, bias = _most_typical(features, kind, examples, distance)
+        if bias < alike / 10 or (len(examples) % 3 == 1 and distance.max() > alike):
+            if distance.max() <= alike:
+                break
+            candidate = int(distance.argmax())
+        examples.append(candidate)
+        new = np.linalg.norm(features - features[candidate], axis=1)
+        kind[new < distance] = len(examples) - 1
+        distance = np.minimum(distance, new)
+    return np.array(examples), kind
+
+
+def _most_typical(features: Real, kind: Integers, examples: list[int], distance: Real) -> tuple[int, float]:
+    """The middle bunch of the kind whose example is most off its mean, and that offset as a share of all."""
+    members = np.bincount(kind, minlength=len(examples))
+    sums = np.eye(len(examples))[kind].T @ features
+    offsets = np.linalg.norm(sums - members[:, None] * features[examples], axis=1)
+    worst = int(offsets.argmax())
+    others = np.flatnonzero((kind == worst) & (distance > 0))
+    if not others.size:
+        return examples[worst], 0
+    nearest = np.linalg.norm(features[others] - sums[worst] / members[worst], axis=1).argmin()
+    return int(others[nearest]), float(offsets[worst]) / kind.size

@@ -1,0 +1,1 @@
+"""The jitter of the beam that noise and ripple cause."""

@@ -1,0 +1,169 @@
+"""The forced motion of every bunch of any fill, with all loops closed.
+
+An input exp(st) changes each bunch's potential by ΔΦ. With G and L as in `dispersion`, the densities then
+follow from (1 - L) a = G ΔΦ. A frequency m f0 + ν drives harmonic m of the slots at s = 2πiν.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .....blocks.core.arrays import Array, Complex, Integers, Real
+from ....machine.noise.inputs import Entry
+from ...stationary.equilibrium import Equilibrium
+from ..bunch.models import BunchModel
+from ..bunch.shape import potential_per_volt
+from ..coupling import Coupling, waves
+from ..modes.dispersion import ByBunch, ByLine, impedance
+from ..modes.own_loops import impedance_poles, station_loop
+from ..modes.spectrum import Problem
+from ..modes.train import make_train
+from .stations import StationNoise
+
+_CHUNK = 1_000_000
+"""So many complex numbers at a time bound the memory."""
+_SMALL = 24
+"""Matrices of up to so many rows are solved in one call. Larger ones are shared among their frequencies."""
+_FINEST = 2.0**-40
+"""Of f0. Frequencies whose distances from a revolution line agree this well share their matrix."""
+
+
+class BeamResponse:
+    """The answer of the beam of `state` to real inputs, each given by its `entries`.
+
+    `model` names the bunch, as in `modes`, and `level` is that of its refinement. The inputs reach up to
+    `highest` in Hz.
+    """
+
+    def __init__(
+        self, state: Equilibrium, model: str, level: int, entries: Sequence[Sequence[Entry]], highest: float
+    ) -> None:
+        self.machine = machine = state.machine
+        currents = {name: point.beam_current for name, point in state.stations.items()}
+        coupling = Coupling(machine, waves(machine, currents, float(state.bunch_length.mean())))
+        stations = [StationNoise(state, name, entries, highest) for name in machine.stations]
+        self._stations = [station for station in stations if station.is_driven]
+        carriers = np.outer(
+            [each.station.carrier for each in self._stations], [2j * np.pi, -2j * np.pi]
+        ).ravel()
+        decay, shared = 1 / machine.ring.damping_time, coupling.exponents.size
+        whole = make_train(BunchModel(model, coupling, state, decay, envelopes=carriers), level)
+        kinds = [replace(b, felt=b.felt[:shared], excited=b.excited[:shared]) for b in whole.kinds]
+        self.train = train = replace(whole, kinds=kinds)
+
+        loops = {n: station_loop(s, currents[n]) for n, s in machine.stations.items() if s.has_feedback}
+        self.poles = impedance_poles(machine, coupling.waves, loops)
+        self.loop = Problem(train, self.poles, 1).loop
+
+        # The last channel is a kick, which is the same along the bunch.
+        felt = np.zeros((len(kinds), carriers.size + 1, train.ports), complex)
+        for k, bunch in enumerate(whole.kinds):
+            felt[k, :-1, : bunch.felt.shape[1]], felt[k, -1, 0] = bunch.felt[shared:] / 2, bunch.length
+        phases = np.exp(np.outer(train.centroid, np.append(carriers, 0)))[:, :, None]
+        self._forces = (-potential_per_volt(machine.ring) * phases * felt[train.kind]).mT
+        self._lengths = np.array([bunch.length for bunch in kinds])[train.kind]
+        self._kick, self._reading = (
+            np.array([sum(entry.gain for entry in each if entry.place == place) for each in entries])
+            for place in ("kick", "feedback")
+        )
+        # The bunches of one period stand for all, so only the lines that repeat with it are taken.
+        angles = 2j * np.pi * machine.fill.buckets[: train.kind.size, None] / machine.ring.harmonic_number
+        self._line_phases = [
+            np.exp(angles * s.lines) * (s.lines % train.repeats == 0) for s in self._stations
+        ]
+        pattern = machine.fill.with_current(1).bunch_currents[: train.kind.size]
+        self.weights: Real = pattern / pattern.sum()
+        """Each bunch's share of the charge in a period of the fill."""
+
+    def mean_squares(self, frequency: Real) -> Real:
+        """|τ|² in s² for a unit of each input, as a mean over the charge, by (frequency, input)."""
+        result = np.zeros((frequency.size, self._kick.size))
+        each = self.train.slots * self.train.ports * max(self.train.ports, self._kick.size)
+        each += 10 * self._kick.size * sum(station.lines.size for station in self._stations)
+        order = np.argsort(abs(self._split(frequency)[1]), kind="stable")
+        for chunk in np.array_split(order, order.size * (each + self.loop.size**2) // _CHUNK + 1):
+            if chunk.size:
+                result[chunk] = self.weights @ abs(self.centroids(frequency[chunk])) ** 2
+        return result
+
+    def centroids(self, frequency: Real) -> Complex:
+        """τ in s as each bunch of a period passes, over the input then; by (frequency, bunch, input)."""
+        train, f0 = self.train, self.machine.ring.revolution_frequency
+        lines, rest = self._split(frequency)
+        # A real input gives the conjugate motion at -f, and only the lower half of the sectors is set up.
+        own, opposite = lines % train.repeats, -lines % train.repeats
+        flipped = (own > opposite) | ((own == opposite) & (rest < 0))
+        sign = np.where(flipped, -1, 1)
+        places, sectors = np.divmod(sign * lines, train.repeats)
+        s = 2j * np.pi * f0 * sign * rest
+        pattern = np.exp(2j * np.pi * (np.outer(places, train.slot) % train.slots) / train.slots)[..., None]
+        answers = train.answers(s)[:, train.kind]
+        free = answers @ (self._forces @ self._voltages(sign * frequency)) * pattern[..., None]
+        if not train.coupling.waves:
+            motion = free[:, :, 0]
+        elif isinstance(self.loop, ByBunch):
+            driven = free[:, :, : self.loop.ports]
+            solved = self._closed(sectors, s, driven.reshape(s.size, self.loop.size, -1))
+            motion = solved.reshape(driven.shape)[:, :, 0]
+        else:
+            motion = (
+                free[:, :, 0] + (answers[:, :, :1] @ self._by_lines(self.loop, sectors, s, free))[:, :, 0]
+            )
+        motion = self._lengths[:, None] * motion / pattern
+        return np.where(flipped[:, None, None], motion.conj(), motion)
+
+    def _split(self, frequency: Real) -> tuple[Integers, Real]:
+        """The nearest revolution line, and the distance from it as a share of f0."""
+        turns = frequency / self.machine.ring.revolution_frequency
+        lines = np.rint(turns)
+        rest = np.where(lines == 0, turns, np.rint((turns - lines) / _FINEST) * _FINEST)
+        return lines.astype(np.intp), rest
+
+    def _voltages(self, frequency: Real) -> Complex:
+        """In V with the beam held still, over the input then; by (frequency, bunch, channel, input)."""
+        s, machine, bunches = 2j * np.pi * frequency, self.machine, self.train.kind.size
+        voltages = np.zeros((s.size, bunches, self._forces.shape[2], self._kick.size), complex)
+        for k, (station, phases) in enumerate(zip(self._stations, self._line_phases, strict=True)):
+            each = phases @ station(s).swapaxes(0, 1).reshape(station.lines.size, -1)
+            voltages[:, :, 2 * k : 2 * k + 2] = each.reshape(bunches, s.size, 2, -1).swapaxes(0, 1)
+        voltages[:, :, -1] = self._kick
+        if machine.feedback is not None and self._reading.any():
+            gain = machine.feedback.discretize(machine.ring.revolution_period).real_response(frequency)
+            voltages[:, :, -1] += gain[:, None, None] * self._reading
+        return voltages
+
+    def _closed(self, sectors: Integers, s: Complex, free: Complex) -> Array:
+        """(1 - L)⁻¹ times `free`, which is by (point, row, input)."""
+        unit = np.eye(self.loop.size)
+        if self.loop.size <= _SMALL:
+            return np.linalg.solve(unit - self.loop(sectors, s), free)
+        keys, first, group = np.unique(sectors + 1j * s.imag, return_index=True, return_inverse=True)
+        result, matrices = np.empty_like(free), self.loop(sectors[first], s[first])
+        for k in range(keys.size):
+            sides = free[group == k].transpose(1, 0, 2)
+            solved = np.linalg.solve(unit - matrices[k], sides.reshape(len(unit), -1))
+            result[group == k] = solved.reshape(sides.shape).transpose(1, 0, 2)
+        return result
+
+    def _by_lines(self, loop: ByLine, sectors: Integers, s: Complex, free: Complex) -> Complex:
+        """The ΔΦ that the beam's own motion adds at the strong lines. It has the shape of `free`."""
+        train, (felt, excited) = self.train, self.train.coupling.entries.T
+        currents = np.zeros((s.size, train.slots, train.felt.shape[1], free.shape[-1]), complex)
+        currents[:, train.slot] = train.excited @ free
+        currents, rows = np.fft.fft(currents, axis=1), []
+        sides = np.zeros((s.size, loop.size, free.shape[-1]), complex)
+        for k, sector in enumerate(sectors):
+            line_waves, places = loop.lines[sector]
+            rows.append((places.repeat(2), (2 * line_waves[:, None] + np.arange(2)).ravel()))
+            sides[k, : 2 * places.size] = currents[k][rows[k]]
+        voltages, known = np.zeros_like(currents), dict[tuple[int, complex], Complex]()
+        for k, solved in enumerate(self._closed(sectors, s, sides)):
+            places = np.unique(rows[k][0])
+            currents[k] = 0
+            currents[k][rows[k]] = solved[: rows[k][0].size]
+            if (key := (sectors[k], s[k])) not in known:
+                known[key] = impedance(train, sectors[k] + train.repeats * places, s[k])
+            for entry, (a, b) in enumerate(zip(felt, excited, strict=True)):
+                voltages[k, places, a] += known[key][:, entry, None] * currents[k, places, b]
+        return train.felt.mT @ np.fft.ifft(voltages, axis=1, norm="forward")[:, train.slot]

@@ -1,0 +1,1 @@
+"""From a user's file to labelled columns of numbers: what all readers of tables share."""

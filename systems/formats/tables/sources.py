@@ -1,0 +1,92 @@
+"""From a user's file to its tables. The form of a file is found from its content, not from its name."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ....blocks.core import checks
+from ..text import FilePath, decode, read_unpacked
+from .abci import abci_tables, is_abci
+from .delimited import delimited_tables
+from .instruments import without_settings
+from .lists import is_json, json_table, row_table
+from .sdds import is_sdds, sdds_tables
+from .table import Table
+
+
+def read_tables(
+    path: FilePath,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    page: int | None = None,
+    *,
+    along_a_row: bool = False,
+    with_settings: bool = False,
+) -> list[Table]:
+    """The tables of a text, CSV, JSON, ABCI or SDDS file, which may be compressed.
+
+    Parameters
+    ----------
+    path
+        The file.
+    encoding
+        Its code page, if it is not Unicode.
+    decimal
+        The decimal mark, "." or ",", if the file leaves it in doubt.
+    page
+        Which table to give, from 1: a page of SDDS, or the rows below one header. An SDDS file with
+        several pages needs it.
+    along_a_row
+        Whether a single line of values may be a column, as a fill pattern may.
+    with_settings
+        Whether an instrument's settings may stand above the rows. They become the tables' notes.
+
+    Returns
+    -------
+    list of Table
+        One or more, each with rows.
+    """
+    content, name = read_unpacked(path), str(path)
+    checks.one_of(name, "decimal mark", "." if decimal is None else decimal, (".", ","))
+    page = None if page is None else checks.whole(name, "page", page)
+    if is_sdds(content) or is_sdds(text := decode(content, name, encoding)):
+        tables = sdds_tables(content, name, encoding)
+        if page is None and len(tables) > 1:
+            raise ValueError(f"{name} has several pages. Choose one with page=, counting from 1.")
+    elif is_abci(text):
+        tables = abci_tables(text, name)
+    elif is_json(text):
+        tables = [json_table(text, name)]
+    elif along_a_row and (table := row_table(text, name, decimal)):
+        tables = [table]
+    else:
+        text, settings = without_settings(text) if with_settings else (text, [])
+        tables = delimited_tables(text, name, decimal)
+        tables = [replace(table, notes=[*settings, *table.notes]) for table in tables]
+    if (page or 1) > len(tables) or not tables[(page or 1) - 1].lines:
+        raise ValueError(f"{name} has {len(tables)} page(s), and no rows on page {page or 1}.")
+    chosen = tables[(page or 1) - 1]
+    if decimal and chosen.decimal != decimal:
+        chosen.warn(f"decimal={decimal!r} is not used, since this kind of file has decimal points.")
+    if page is None:
+        return tables
+    chosen.remarks.append(f"Page {page} of {len(tables)}.")
+    return [chosen]
+
+
+def read_table(
+    path: FilePath, encoding: str | None = None, decimal: str | None = None, page: int | None = None
+) -> Table:
+    """`read_tables` for a file that must hold one table, or whose `page` is given."""
+    tables = read_tables(path, encoding, decimal, page)
+    if len(tables) > 1:
+        raise several(tables, "tables")
+    return tables[0]
+
+
+def several(tables: Sequence[Table], what: str) -> ValueError:
+    """The error that asks which of a file's tables is meant."""
+    listed = "; ".join(
+        f"page={table.page} from line {table.lines[0]} ({', '.join(table.labels):.80})"
+        for table in tables[:8]
+    )
+    return ValueError(f"{tables[0].path} holds {len(tables)} {what}. Choose one: {listed}.")

@@ -1,0 +1,445 @@
+"""An RF system: a cavity with its generator and feedback."""
+
+import cmath
+import math
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+from ....blocks import Block, Cavity, Gain, Generator, as_block
+from ....blocks.core import checks
+from ....blocks.core.block import Circuit, single_ported
+from ....blocks.core.netlist import Netlist
+from ....blocks.core.steady import NoSteadyState, SteadyState, linearized, steady_state
+from ...diagram.diagram import Diagram, find_signal
+from . import modulation, wiring
+from .plant import CavityMode, cavity_modes, sampled_netlist
+
+
+@dataclass(frozen=True)
+class Station:
+    """A cavity that a generator and its feedback hold at a set point.
+
+    The controller's output, plus a constant bias, drives the generator. The bias is the one that makes the
+    mean voltage equal the set point in the steady state. `passive`, `ideal` and `from_diagram` make other
+    stations.
+
+    Parameters
+    ----------
+    name
+        Any text, by which results and parameters know the station.
+    cavity
+        The `Cavity`.
+    voltage
+        The set point in V.
+    phase
+        In rad: a particle gains voltage cos(ωτ + phase).
+    controller
+        A block, a number or a python-control system, from set point minus voltage to the drive, both in V;
+        None leaves the loop open.
+    generator
+        A block from the drive in V to the current in A; by default `Generator(cavity.loaded_impedance)`.
+    sample_time
+        That of the controller, in s. With None, analysis is in the s-domain, and tracking runs the controller
+        every RF bucket.
+    tuner
+        A block from the phase of the drive against the voltage, in rad from its steady value, to extra
+        detuning in Hz.
+    anti_windup
+        The gain with which the drive that the generator's `limit` clips off is taken from the controller's
+        input. Keep it below 1/kp.
+    damper
+        A block from the beam's phase to the set point's phase, or with no controller to the drive's. Both
+        are in rad at the carrier. The beam's is positive if early, and is taken from each bunch's steady
+        value, so a damper leaves the equilibrium as it is. `design_damper` makes one.
+    set_point_table, drive_table
+        What is added to the set point and to the drive, in V, sample by sample from the passage of bucket 0.
+        `with_gap_feedforward` makes them. The first must have a mean of zero.
+    frequency
+        The carrier in Hz of an ideal station or of a custom diagram.
+    custom, loop_at
+        Set by `from_diagram`.
+    """
+
+    name: str
+    cavity: Cavity | None
+    voltage: float | None
+    phase: float | None
+    controller: Any = None
+    generator: Any = None
+    sample_time: float | None = None
+    _: KW_ONLY
+    tuner: Any = None
+    anti_windup: float = 0
+    frequency: float | None = None
+    """The carrier in Hz of an ideal station or of a custom diagram."""
+    custom: Diagram | None = None
+    loop_at: str | None = None
+    damper: Any = None
+    set_point_table: modulation.Table | None = field(default=None, repr=False)
+    drive_table: modulation.Table | None = field(default=None, repr=False)
+
+    @classmethod
+    def passive(cls, name: str, cavity: Cavity) -> "Station":
+        """A cavity that the beam alone drives.
+
+        Parameters
+        ----------
+        name
+            Any text, by which results and parameters know the station.
+        cavity
+            The `Cavity`, normal or superconducting.
+
+        Returns
+        -------
+        Station
+        """
+        return cls(name, cavity, None, None)
+
+    @classmethod
+    def ideal(cls, name: str, frequency: float, voltage: float, phase: float) -> "Station":
+        """A rigid sinusoid with no impedance.
+
+        Parameters
+        ----------
+        name
+            Any text, by which results and parameters know the station.
+        frequency
+            In Hz, a harmonic of the RF frequency.
+        voltage
+            The set point in V.
+        phase
+            In rad: a particle gains voltage cos(ωτ + phase).
+
+        Returns
+        -------
+        Station
+        """
+        return cls(name, None, voltage, phase, frequency=frequency)
+
+    @classmethod
+    def from_diagram(
+        cls,
+        name: str,
+        diagram: Diagram,
+        voltage: float | None = None,
+        phase: float | None = None,
+        sample_time: float | None = None,
+        *,
+        frequency: float | None = None,
+        beam_current: str | None = None,
+        output: str | None = None,
+        set_point: str | None = None,
+        bias: str | None = None,
+        loop_at: str | None = None,
+        damper: Any = None,
+    ) -> "Station":
+        """A station of any topology, with an input for the beam current and an output for the voltage.
+
+        Parameters
+        ----------
+        name
+            Any text, by which results and parameters know the station.
+        diagram
+            The beam current must reach the voltage through continuous `Cavity` blocks.
+        voltage, phase
+            The set point in V and rad. Without them, the station is passive.
+        sample_time
+            In s, as for any station.
+        frequency
+            The carrier in Hz; by default that of the diagram's Cavity.
+        beam_current, output
+            The names of those two ports, unless they are "beam_current" and "voltage", or the only ones.
+        set_point
+            The input that gets the wanted phasor, unless it is called so. Without one, the diagram works on
+            the deviation from the set point.
+        bias
+            The input that gets the constant drive, unless it is called so. Without one, that is added to the
+            beam current.
+        loop_at
+            The block after which `loop()` cuts; by default the one that drives the cavity.
+        damper
+            As for any station. The diagram must have a set point.
+
+        Returns
+        -------
+        Station
+        """
+        if not isinstance(diagram, Diagram):
+            raise TypeError(f"Station.from_diagram: give a name and then a Diagram, not {diagram!r}.")
+        ports = {"beam_current": beam_current, "voltage": output, "set_point": set_point, "bias": bias}
+        custom = wiring.with_standard_ports(diagram, f"Station {name!r}", ports)
+        options = {"frequency": frequency, "custom": custom, "loop_at": loop_at, "damper": damper}
+        return cls(name, None, voltage, phase, sample_time=sample_time, **options)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise TypeError(f"Station: the name must be text that is not empty, not {self.name!r}.")
+        owner = self._owner
+        checks.convert_fields(self, voltage="V", phase="rad", sample_time="s", frequency="Hz", anti_windup="")
+        checks.positive_or_none(owner, sample_time=self.sample_time, frequency=self.frequency)
+        checks.non_negative(owner, anti_windup=self.anti_windup)
+        if self.voltage is not None or self.phase is not None:
+            checks.non_negative(owner, voltage=self.voltage)
+            checks.real(owner, phase=self.phase)
+            if abs(self.phase or 0) > 2 * math.pi:
+                raise ValueError(f"{owner}: phase is {self.phase:g}, more than a turn. Give it in radians.")
+        for name, convert in (
+            ("controller", as_block),
+            ("generator", single_ported),
+            ("tuner", single_ported),
+        ):
+            if getattr(self, name) is not None:
+                if self.kind != "active" or self.custom is not None:
+                    raise ValueError(
+                        f"{owner}: a {name} needs a cavity, a voltage and a phase. Give all three."
+                    )
+                object.__setattr__(self, name, convert(getattr(self, name)))
+        if self.custom is not None:
+            checks.instance(owner, "custom", self.custom, Diagram)
+        for name in modulation.PARTS:
+            if (part := getattr(self, name)) is not None:
+                if self.kind != "active":
+                    raise ValueError(
+                        f"{owner} is {self.kind}. A {name} needs a cavity, a voltage and a phase."
+                    )
+                object.__setattr__(
+                    self, name, modulation.checked(owner, name, part, self.custom, self.voltage)
+                )
+        if self.set_point_table is not None and self.controller is None and self.custom is None:
+            raise ValueError(f"{owner}: a set_point_table needs a controller. Give one, or a drive_table.")
+        if self.custom is not None:
+            object.__setattr__(self, "custom", self.custom.copy())
+            object.__setattr__(self, "cavity", self._custom_cavity())
+        elif not isinstance(self.cavity, Cavity) and (self.cavity is not None or self.frequency is None):
+            raise TypeError(f"{owner}: cavity must be a Cavity, not {self.cavity!r}. Or use Station.ideal.")
+        if self.kind == "ideal":
+            checks.non_negative(owner, voltage=self.voltage)
+        if self.controller is not None and not set(self.controller.inputs[1:]) <= set(
+            wiring.CONTROLLER_PORTS
+        ):
+            object.__setattr__(self, "controller", single_ported(self.controller))
+        if self.anti_windup and (self.controller is None or getattr(self.generator, "limit", None) is None):
+            raise ValueError(f"{owner}: anti_windup needs a controller, and a Generator with a limit.")
+
+    @property
+    def kind(self) -> Literal["active", "passive", "ideal"]:
+        """Whether a generator drives the cavity, the beam alone does, or there is no cavity."""
+        if self.cavity is None and self.custom is None:
+            return "ideal"
+        return "passive" if self.voltage is None else "active"
+
+    @property
+    def carrier(self) -> float:
+        """The carrier frequency in Hz."""
+        return self.frequency or (self.cavity.frequency if self.cavity else math.nan)
+
+    @property
+    def set_point(self) -> complex:
+        """The wanted voltage as a phasor in V; zero for a passive station."""
+        return cmath.rect(self.voltage or 0, self.phase or 0)
+
+    @property
+    def has_feedback(self) -> bool:
+        """Whether anything but a constant generator acts on the cavity."""
+        return any(part is not None for part in (self.controller, self.tuner, self.custom, self.damper))
+
+    @property
+    def power_limit(self) -> float | None:
+        """The forward power in W at the generator's limit, limit² R_s/8β; None with no limit or coupler."""
+        limit = self.generator.limit if isinstance(self.generator, Generator) else None
+        if limit is None or self.cavity is None or not self.cavity.coupling:
+            return None
+        return limit**2 * self.cavity.shunt_impedance / (8 * self.cavity.coupling)
+
+    @property
+    def diagram(self) -> Diagram:
+        """The block diagram. A nonlinear one has the set point and the bias for no beam as input values."""
+        diagram = self._wired()
+        if self.kind == "active" and self.netlist.steps and {"set_point", "bias"} <= set(diagram.inputs):
+            bias = self._operating_state(self.netlist, 0)[1].nodes[self.netlist.inputs["bias"]]
+            diagram.input("set_point", value=self.set_point).input("bias", value=complex(bias))
+        return diagram
+
+    @cached_property
+    def netlist(self) -> Netlist:
+        """The circuit, with the inputs beam_current, set_point and bias, and the output voltage."""
+        return wiring.completed_netlist(self._wired())
+
+    @cached_property
+    def cavity_modes(self) -> list[CavityMode]:
+        """The resonances that the beam drives; one, unless the diagram is custom."""
+        return [] if self.kind == "ideal" else cavity_modes(self.netlist, self._owner)
+
+    def loop(self, sampled: bool = False, beam_current: complex = 0) -> Block:
+        """The loop gain L without the beam's response, cut after the generator.
+
+        Parameters
+        ----------
+        sampled
+            Whether to give the z-domain form at `sample_time`, which is exactly what tracking runs.
+        beam_current
+            The phasor in A at which nonlinear blocks are linearised; -2 I0 for point bunches. At 0, a limit
+            that only the missing beam would reach is left out.
+
+        Returns
+        -------
+        Block
+            Signed so that the loop closes on 1 + L; `Gain(0)` with no feedback.
+
+        Raises
+        ------
+        NoSteadyState
+            If the generator cannot hold the voltage at a `beam_current` that is given.
+        """
+        if not self.has_feedback:
+            return Gain(0)
+        net = self._checked_small_signal(sampled, beam_current)
+        at = self.loop_at or "generator"
+        if self.loop_at is None and self.custom is not None:
+            at = self._default_cut(self.custom)
+        return Circuit(net.cut(find_signal(net, at, {})), f"loop gain of {self.name!r}")
+
+    def impedance(self, sampled: bool = False, beam_current: complex = 0) -> Block:
+        """The impedance that the beam meets with the loops closed, Z / (1 + L) for a single loop.
+
+        Parameters
+        ----------
+        sampled
+            Whether to give the z-domain form at `sample_time`, which is exactly what tracking runs.
+        beam_current
+            The phasor in A at which nonlinear blocks are linearised; -2 I0 for point bunches. At 0, a limit
+            that only the missing beam would reach is left out.
+
+        Returns
+        -------
+        Block
+            From the beam current in A to the voltage in V. A damper is in it if a `beam_current` is given.
+        """
+        net = self._checked_small_signal(sampled, beam_current)
+        if self.damper is not None:
+            gains = modulation.pickup_gains(checks.in_unit(self._owner, "beam_current", beam_current, "A"))
+            net = net.copy()
+            net.wire(net.inputs["beam_current"], net.inputs[modulation.BEAM_PHASE], *gains)
+        between = net.between(net.inputs["beam_current"], net.outputs["voltage"])
+        return Circuit(between, f"closed-loop impedance of {self.name!r}")
+
+    def small_signal(
+        self, sampled: bool = False, beam_current: complex = 0, tables_as_inputs: bool = False
+    ) -> Netlist:
+        """The linear netlist at the operating point, without any limit that allows none.
+
+        Parameters
+        ----------
+        sampled, beam_current
+            As in `loop`.
+        tables_as_inputs
+            Whether what each feed-forward table adds becomes an input, named by its node.
+
+        Returns
+        -------
+        Netlist
+            Its nodes include those of `netlist`, with the same numbers.
+        """
+        net = self.netlist
+        if sampled and self.kind != "ideal":
+            if self.sample_time is None:
+                raise ValueError(f"{self._owner} has no sample_time. Give it one, or use sampled=False.")
+            net = sampled_netlist(net, self.cavity_modes, self.sample_time)
+        if not net.steps:
+            return net
+        return linearized(*self._operating_state(net, beam_current), self.sample_time, tables_as_inputs)
+
+    def steady_state(self, net: Netlist, beam_current: complex) -> SteadyState:
+        """The constant state at the set point.
+
+        Parameters
+        ----------
+        net
+            `netlist`, or its sampled form.
+        beam_current
+            The phasor in A.
+
+        Returns
+        -------
+        SteadyState
+
+        Raises
+        ------
+        NoSteadyState
+            If a limit is too low for it.
+        """
+        checks.finite(self._owner, beam_current=beam_current)
+        resting = {} if self.custom is None else self.custom.resting_inputs()
+        inputs = resting | {"beam_current": beam_current, "set_point": self.set_point}
+        regulate = ("bias", "voltage", self.set_point) if self.kind == "active" else None
+        try:
+            return steady_state(net, inputs, self.sample_time, regulate)
+        except NoSteadyState as error:
+            raise NoSteadyState(f"{self._owner} cannot hold its voltage. {error}") from None
+
+    @property
+    def _owner(self) -> str:
+        return f"Station {self.name!r}"
+
+    def _checked_small_signal(self, sampled: bool, beam_current: complex) -> Netlist:
+        """A beam current that the user names must be within the generator's reach; none need not be."""
+        checks.flag(self._owner, sampled=sampled)
+        beam_current = checks.in_unit(self._owner, "beam_current", beam_current, "A")
+        checks.finite(self._owner, beam_current=beam_current)
+        if beam_current and any(map(wiring.is_hard_limit, self.netlist.steps)):
+            self.steady_state(self.netlist, beam_current)
+        return self.small_signal(sampled, beam_current)
+
+    def _operating_state(self, net: Netlist, beam_current: complex) -> tuple[Netlist, SteadyState]:
+        """`net` and its steady state, without its limits if they allow none.
+
+        A cavity that is detuned for its beam needs more current without that beam than with it.
+        """
+        try:
+            return net, self.steady_state(net, beam_current)
+        except NoSteadyState:
+            unlimited = wiring.without_hard_limits(net)
+            if len(unlimited.elements) == len(net.elements):
+                raise
+            return unlimited, self.steady_state(unlimited, beam_current)
+
+    def _wired(self) -> Diagram:
+        parts = self.damper, self.set_point_table, self.drive_table
+        return modulation.modulated(self._unmodulated(), *parts, standard=self.custom is None)
+
+    def _unmodulated(self) -> Diagram:
+        if self.custom is not None:
+            return self.custom.copy()
+        if self.cavity is None:
+            return Diagram().input("set_point").input("beam_current").output("voltage", of="set_point")
+        if self.kind == "passive":
+            return wiring.passive_diagram(self.cavity)
+        generator = self.generator or Generator(self.cavity.loaded_impedance)
+        diagram = wiring.active_diagram(self.cavity, generator, self.controller, self.tuner)
+        if self.anti_windup:
+            wiring.add_anti_windup(diagram, generator, self.anti_windup, self.sample_time or 1 / self.carrier)
+        return diagram
+
+    def _custom_cavity(self) -> Cavity:
+        """The diagram's Cavity, or one with the same pole and no coupler."""
+        mode = max(self.cavity_modes, key=lambda mode: abs(mode.residue) / abs(mode.pole or 1))
+        for cavity in wiring.blocks_in(self.custom, Cavity):
+            if cavity.pole == mode.pole:
+                return cavity
+        if self.frequency is None or mode.pole.real >= 0:
+            raise ValueError(f"{self._owner}: the diagram has no Cavity block. Add one, or give frequency=.")
+        decay, detuning = -mode.pole.real, mode.pole.imag / (2 * math.pi)
+        quality = math.pi * (self.frequency + detuning) / decay
+        return Cavity(self.frequency, abs(mode.residue) / decay, quality, 0, detuning)
+
+    def _default_cut(self, diagram: Diagram) -> str:
+        """After the one block that drives the cavity, or else after the cavity."""
+        holder = next(
+            (name for name, b in diagram.blocks.items() if self.cavity in list(wiring.blocks_in(b, Cavity))),
+            None,
+        )
+        if holder is not None and isinstance(diagram.blocks[holder], Cavity):
+            drivers = [name for name in diagram.graph.predecessors(holder) if isinstance(name, str)]
+            return drivers[0] if len(drivers) == 1 and drivers[0] in self.netlist.signals else holder
+        raise ValueError(f"{self._owner}: say where to cut the loop, with loop_at= and a block's name.")

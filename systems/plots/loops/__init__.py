@@ -1,0 +1,1 @@
+"""Bode, Nyquist and root-locus plots."""

@@ -1,0 +1,172 @@
+"""The Bode plot."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from ....blocks.core import checks
+from ....blocks.core.block import Block, BlockLike, Circuit
+from ...analysis.margins.grid import Span, checked_span, frequency_grid, readable_span
+from ...analysis.margins.margins import Margins, margins
+from .curves import Curve, crossover_reach, draw_curve, mark_bode_margins, tooth_span
+from .marks import frequency_axis, legend_above, mark_lines, named_blocks
+
+
+def bode(
+    systems: "BlockLike | Sequence[BlockLike] | Mapping[str, BlockLike]",
+    span: Span = None,
+    *,
+    revolution_frequency: float | None = None,
+    synchrotron_frequency: float | None = None,
+    log: bool | None = None,
+    real: bool | None = None,
+    show_margins: bool | None = None,
+    ax: Any = None,
+) -> Any:
+    """Magnitude and phase on both sidebands. A mirror part is dashed, and measured points are dots.
+
+    Left to itself, it shows a comb twice: whole, and beside that one tooth. For a loop gain, that is the
+    tooth which comes nearest to -1.
+
+    Parameters
+    ----------
+    systems : Block, list of blocks, or dict of blocks by name
+    span : float or (float, float), optional
+        (lowest, highest) in Hz from the carrier, or one number for both sidebands. By default it holds the
+        blocks' features, or the band of those that are measured.
+    revolution_frequency, synchrotron_frequency : float, optional
+        In Hz, to mark the revolution lines and their sidebands.
+    log : bool, optional
+        Whether each sideband has a logarithmic axis. That is the default with no comb and no span.
+    real : bool, optional
+        Whether the input is a real signal, such as a phase, so that the curve is `real_response`. That is
+        the default for a block whose output is real, and then only positive frequencies are shown.
+    show_margins : bool, optional
+        Whether to take the first block as a loop gain, and mark its margins. That is the default for one
+        loop from `station.loop()` or `diagram.loop(at)`.
+    ax : pair of Axes, or Axes, optional
+        Where to draw the magnitude and the phase, or the magnitude alone.
+
+    Returns
+    -------
+    pair of Axes
+        Those of the whole span, or `ax` if it was given.
+    """
+    named = named_blocks(systems, "bode")
+    options = {"log": log, "real": real, "show_margins": show_margins}
+    checks.flag("bode", **{name: value for name, value in options.items() if value is not None})
+    forms, first = [block.linear_form for _, block in named], named[0][1]
+    listed = ax if isinstance(ax, list | tuple) else ax.flat if isinstance(ax, np.ndarray) else [ax]
+    given = [] if ax is None else [checks.instance("bode", "ax", axis, Axes) for axis in listed]
+    if ax is not None and len(given) not in (1, 2):
+        raise ValueError(f"bode: ax holds {len(given)} axes; give a pair, for magnitude and phase, or one.")
+    taken = len({line.get_color() for axis in given[:1] for line in axis.lines} - {"k", "0.3"})
+    curves = [
+        Curve(name, block, f"C{taken + k}", form.has_real_output if real is None else real)
+        for k, ((name, block), form) in enumerate(zip(named, forms, strict=True))
+    ]
+    if show_margins is None:
+        show_margins = (
+            len(named) == 1 and isinstance(first, Circuit) and first.description.startswith("loop gain")
+        )
+    found = margins(first) if show_margins else None
+    is_one_sided = all(curve.real and form.has_real_output for curve, form in zip(curves, forms, strict=True))
+    low, high = (
+        _bode_span([block for _, block in named], found, is_one_sided) if span is None else checked_span(span)
+    )
+    if log is None:
+        is_fast = all(form.model.visible.delay.max(initial=0) * high < 1 for form in forms)
+        is_even = any(
+            np.ptp(np.diff(s.frequency)) < np.diff(s.frequency).min() for f in forms for s in f.sweeps
+        )
+        log = span is None and (is_one_sided or (revolution_frequency is None and is_fast and not is_even))
+    tooth = None
+    if ax is None and span is None and not log:
+        near = (
+            found.modulus_frequency if found is not None and math.isfinite(found.modulus_frequency) else None
+        )
+        tooth = tooth_span(first, (low, high), near)
+    if ax is None:
+        grid = plt.subplots(
+            2,
+            2 if tooth else 1,
+            sharex="col",
+            squeeze=False,
+            figsize=(11 if tooth else 9, 5.5),
+            height_ratios=(3, 2),
+            width_ratios=(2, 1) if tooth else (1,),
+            layout="constrained",
+        )[1]
+        ax, columns = grid[:, 0], [list(column) for column in grid.T]
+    else:
+        columns = [given]
+    for axes, band in zip(columns, [(low, high), *filter(None, [tooth])], strict=True):
+        _draw_bode(axes, curves, band, log, found, (revolution_frequency, synchrotron_frequency))
+    if tooth:
+        columns[1][0].set_title(
+            "One tooth" if found is None else "The tooth nearest to −1", fontsize="medium"
+        )
+        for whole, detail in zip(*columns, strict=True):
+            whole.axvspan(*tooth, color="C1", alpha=0.35, zorder=0)
+            detail.set_ylabel("")
+    legend_above(columns[0][0], 4 if found is None else 2)
+    return ax
+
+
+def _bode_span(blocks: list[Block], found: Margins | None, is_one_sided: bool) -> tuple[float, float]:
+    """The band that is measured; or else the one with the models' features, and a loop's crossings."""
+    forms = [block.linear_form for block in blocks]
+    if bands := [band for form in forms if form.sweeps for band in form.bands]:
+        low, high = min(band[0] for band in bands), max(band[1] for band in bands)
+    else:
+        high = max(readable_span(form.model.visible) for form in forms)
+        if found is not None and (reach := crossover_reach(found)):
+            high = min(max(high, 1.3 * reach), found.searched)
+        low = -high
+    return max(low, 0) if is_one_sided else low, high
+
+
+def _draw_bode(
+    axes: list[Axes],
+    curves: list[Curve],
+    span: tuple[float, float],
+    log: bool,
+    found: Margins | None,
+    lines: tuple[float | None, float | None],
+) -> None:
+    (low, high), floors = span, []
+    in_span = [c for c in curves if any(a < high and b > low for a, b in c.block.linear_form.bands)] or curves
+    grids = [frequency_grid(curve.block, span) for curve in in_span]
+    nearest = min(float(abs(grid[grid != 0]).min()) for grid in grids)
+    for curve, frequency in zip(in_span, grids, strict=True):
+        if log and low <= 0 <= high and not curve.block.linear_form.sweeps:
+            # A straight stretch towards the carrier, so that all curves start where the axis does.
+            inner = np.geomspace(nearest, abs(frequency[frequency != 0]).min(), 30)[:-1]
+            frequency = np.union1d(frequency, np.append(inner[inner < high], -inner[-inner > low]))
+        elif low <= 0 <= high and 0 not in frequency:  # an integrator would take the whole axis
+            frequency = frequency[abs(frequency) >= 1e-5 * max(-low, high)]
+        floors.append(draw_curve(axes, frequency, curve))
+    if found is not None:
+        mark_bode_margins(axes, curves[0].block, found)
+    for axis, label in zip(axes, ("Magnitude (dB)", "Phase (°)"), strict=False):
+        axis.set_ylabel(label)
+        axis.grid(axis="y" if lines[0] is not None else "both", alpha=0.3)
+        mark_lines(axis, span, *lines)
+    bottom, top = axes[0].get_ylim()
+    axes[0].set_ylim(bottom if log else max(bottom, min(floors)), top)
+    for axis in axes[1:]:
+        axis.set(ylim=(-190, 190), yticks=range(-180, 181, 90))
+    for axis in axes:
+        if not log:
+            frequency_axis(axis, low, high)
+        elif low >= 0:
+            axis.set(xscale="log", xlim=(max(low, nearest), high), xlabel="Frequency (Hz)")
+        else:
+            axis.set_xscale("symlog", linthresh=10.0 ** math.ceil(math.log10(nearest)), linscale=0.6)
+            axis.set(xlim=span, xlabel="Offset from the carrier (Hz)")
+    for axis in axes[:-1]:
+        axis.set_xlabel("")
