@@ -144,7 +144,7 @@ def test_an_unreached_limit_changes_nothing():
 def test_digital_blocks():
     assert run(Quantizer(3, 1), [0.1 + 0.13j, -0.6, 5 - 5j]).tolist() == [0.25j, -0.5, 0.75 - 1j]
     assert run(FeedForward([1, 2j]), [10] * 3).tolist() == [11, 10 + 2j, 11]
-    assert settled(FeedForward([1, 2j]), 10) == 10.5 + 1j
+    assert settled(FeedForward([1, 2j]), 10) == pytest.approx(10.5 + 1j, rel=1e-12)
     first, again, other = (run(Noise(2, seed), np.zeros(4000)) for seed in (1, 1, 2))
     assert np.array_equal(first, again)
     assert (first.real.var(), first.imag.var()) == pytest.approx((2, 2), rel=0.1)

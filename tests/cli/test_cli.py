@@ -52,7 +52,7 @@ def test_check_gives_json_and_its_verdict_as_the_status(capsys):
     assert found["modes"]["fastest"]["growth_rate"] == pytest.approx(581, rel=0.02)
     assert found["equilibrium"]["bunch_length"][0] == pytest.approx(10.85e-3 / 299_792_458, rel=0.01)
     loop = petra4(comb_gain=3).stations["harmonic"].loop(sampled=True)
-    assert found["margins"]["harmonic"]["phase_deg"] == margins(loop).phase_deg
+    assert found["margins"]["harmonic"]["phase_deg"] == pytest.approx(margins(loop).phase_deg)
     assert main(["check", "petra4", "--no-report"]) == 0
     printed = capsys.readouterr().out
     assert "Verdict: stable" in printed

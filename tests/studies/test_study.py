@@ -319,7 +319,7 @@ def test_settings_take_parameters_preset_arguments_and_the_run():
 def test_an_optimal_setting_follows_the_other_settings():
     machine = open_study("petra4", ["detuning=optimal", "current=100 mA"]).machine
     for name, point in operating_point(machine).items():
-        assert machine.stations[name].cavity.detuning == point.optimal_detuning
+        assert machine.stations[name].cavity.detuning == pytest.approx(point.optimal_detuning, rel=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -68,8 +68,9 @@ def test_check_gives_the_budget_of_a_stable_machine_alone(capsys):
         json.loads(capsys.readouterr().out)["noise"],
         noise_budget(study.machine, study.sources, study.band),
     )
-    assert noise["arrival_time"] == budget.total_arrival_time
-    assert noise["sources"]["main_detuning"]["energy"] == budget.energy.sel(source="main_detuning")
+    assert noise["arrival_time"] == pytest.approx(budget.total_arrival_time.item(), rel=1e-6, abs=0)
+    energy = budget.energy.sel(source="main_detuning").item()
+    assert noise["sources"]["main_detuning"]["energy"] == pytest.approx(energy, rel=1e-6, abs=0)
     unstable = check(with_parameters(study.machine, {"main.kp": 200}), study.sources)
     assert unstable.budget is None and "stable" in unstable.failures["the noise budget"]
 

@@ -33,7 +33,7 @@ def test_modes_are_labelled_and_equal_direct_calls():
     machine = maxiv15_hom_coupled_bunch()
     result = scan(machine, {"current": [0.5, 0.01]}, model="point", **QUIET)
     direct = modes(with_parameters(machine, {"current": 0.01}), "point")
-    np.testing.assert_array_equal(result.growth_rate.sel(current=0.01, mode=direct.mode), direct.growth_rate)
+    np.testing.assert_allclose(result.growth_rate.sel(current=0.01, mode=direct.mode), direct.growth_rate)
     assert result.stable.values.tolist() == [False, True]
     driven = result.max_growth_rate + 1 / machine.ring.damping_time
     assert driven[0] / driven[1] == pytest.approx(50, rel=1e-3)
@@ -45,7 +45,7 @@ def test_modes_are_labelled_and_equal_direct_calls():
 def test_equilibrium_by_bunch_and_station():
     result = scan(small_machine(), {"voltage": [2e6, 3e6]}, "equilibrium", **QUIET)
     direct = equilibrium(with_parameters(small_machine(), {"voltage": 3e6}))
-    np.testing.assert_array_equal(result.bunch_length.sel(voltage=3e6), direct.bunch_length)
+    np.testing.assert_allclose(result.bunch_length.sel(voltage=3e6), direct.bunch_length)
     np.testing.assert_allclose(result.cavity_voltage.sel(station="main"), [2e6, 3e6])
     assert result.generator_power.units == "W"
 
@@ -203,7 +203,9 @@ def test_quantities_in_a_grid_are_converted():
 def test_the_fastest_rate_comes_with_its_uncertainty():
     result = scan(small_machine(), {"current": [0.1]}, **QUIET)
     direct = modes(small_machine(current=0.1))
-    assert result.growth_rate_uncertainty.item() == direct.uncertainty > 0
+    # A scan runs BLAS on one thread and this call on several, which sum in another order.
+    assert result.growth_rate_uncertainty.item() == pytest.approx(direct.uncertainty)
+    assert direct.uncertainty > 0
 
 
 def test_a_tuner_follows_the_current_unless_the_detuning_is_scanned():

@@ -64,6 +64,14 @@ def expected():
     return scan(small_machine(), GRID, "stability", model="point", **QUIET)
 
 
+def assert_same(result, expected):
+    """Up to rounding: this process may hold cached poles that were found with more BLAS threads."""
+    xr.testing.assert_allclose(result, expected, rtol=1e-7, atol=0)
+    assert [result[name].attrs for name in expected.variables] == [
+        v.attrs for v in expected.variables.values()
+    ]
+
+
 def script(text, folder):
     (folder / "script.py").write_text(text)
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])}
@@ -103,14 +111,15 @@ def dying_at_two():
 def test_local_processes_in_any_order_give_the_same(expected):
     backwards = {name: values[::-1] for name, values in reversed(GRID.items())}
     result = scan(small_machine(), backwards, "stability", model="point", workers=2, progress=False)
-    xr.testing.assert_equal(result.sel(GRID).transpose(*GRID, ...), expected)
+    assert_same(result.sel(GRID).transpose(*GRID, ...), expected)
 
 
 def test_threads_give_the_same_and_leave_the_process_as_it_was(expected):
     before = threadpool_info(), warnings.showwarning, list(warnings.filters)
     with ThreadPoolExecutor(3) as executor:
         result = scan(small_machine(), GRID, "stability", model="point", executor=executor, progress=False)
-    xr.testing.assert_identical(result, expected)
+    assert_same(result, expected)
+    assert result.attrs == expected.attrs
     assert (threadpool_info(), warnings.showwarning, list(warnings.filters)) == before
 
 
@@ -191,7 +200,8 @@ def test_a_standard_process_pool(expected):
             broken = scan(
                 small_machine(), {"kp": [1, 2, 3]}, dying_at_two(), executor=executor, progress=False
             )
-    xr.testing.assert_identical(result, expected)
+    assert_same(result, expected)
+    assert result.attrs == expected.attrs
     assert broken.status.values.tolist() == ["done", "failed", "failed"]
 
 
@@ -212,5 +222,6 @@ def test_a_dask_cluster(expected):
         result = scan(small_machine(), GRID, "stability", model="point", executor=client, progress=False)
         with pytest.warns(RingloopWarning, match="points failed.*KilledWorker"):
             killed = scan(small_machine(), {"kp": [2]}, dying_at_two(), executor=client, progress=False)
-    xr.testing.assert_identical(result, expected)
+    assert_same(result, expected)
+    assert result.attrs == expected.attrs
     assert killed.status == "failed"

@@ -23,10 +23,9 @@ def test_loop_and_beam_are_told_apart():
     assert (result.stable == (result.region == "stable")).all()
     assert (np.isfinite(result.margin) == result.stable).all()
     assert result.margin[1, 0] == pytest.approx(least_distance(3, -2e4), rel=1e-6)
-    assert (
-        result.max_growth_rate[0, 1]
-        == modes(with_parameters(machine, {"kp": 0, "detuning": 2e4}), "rigid").fastest[1]
-    )
+    # The map looks for the fastest root alone, so it may reach that root by other steps than this call.
+    direct = modes(with_parameters(machine, {"kp": 0, "detuning": 2e4}), "rigid")
+    assert result.max_growth_rate[0, 1].item() == pytest.approx(direct.fastest.growth_rate)
     assert np.isnan(result.max_growth_rate[2]).all()
 
 

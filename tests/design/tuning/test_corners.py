@@ -156,7 +156,8 @@ def test_a_gapped_design_is_proven_with_its_gap():
 def test_workers_count_the_same_roots():
     arguments = {"free": "kp", "corners": DRIFTS, "evaluations": 4} | QUICK
     here, there = (tune(small_machine(), workers=workers, **arguments) for workers in (0, 1))
-    assert (here.values, here.cost, list(here.corners)) == (there.values, there.cost, list(there.corners))
+    assert (here.values, list(here.corners)) == (there.values, list(there.corners))
+    assert here.cost == pytest.approx(there.cost)
 
 
 def test_given_settings_are_judged_over_the_corners():

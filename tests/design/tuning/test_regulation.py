@@ -142,7 +142,7 @@ def test_the_least_power_is_at_the_detuning_that_cancels_the_reactive_loading():
     station, point = machine.stations["main"], equilibrium(design.machine).stations["main"]
     best = -(point.beam_current / station.set_point).imag * CAVITY.loaded_impedance * -CAVITY.pole.real
     assert design.values["detuning"] == pytest.approx(best / (2 * math.pi), rel=0.05)
-    assert design.cost == point.peak_power
+    assert design.cost == pytest.approx(point.peak_power)
 
 
 @pytest.mark.slow

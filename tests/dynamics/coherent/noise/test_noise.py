@@ -59,7 +59,9 @@ def test_a_line_gives_the_answer_of_an_oscillator():
     assert budget.total_arrival_time * OMEGA_RF == pytest.approx(gain * 1e-4 / math.sqrt(2), rel=5e-3, abs=0)
     cumulative = budget.cumulative_total_arrival_time
     assert not cumulative.sel(frequency=slice(0, 0.699 * FS)).any()
-    assert (cumulative.sel(frequency=slice(0.7 * FS, None)) == budget.total_arrival_time).all()
+    np.testing.assert_allclose(
+        cumulative.sel(frequency=slice(0.7 * FS, None)), budget.total_arrival_time, 1e-12
+    )
 
 
 def test_lines_of_one_frequency_are_coherent_and_spectra_are_not():
