@@ -13,7 +13,6 @@ import numpy as np
 from ....blocks.core.arrays import Complex, Real
 from .binomial import falloff, line_shares, lost_shares, matched_edge
 from .induced import BeamLoading, Field, OnGrid
-from .krylov import gmres
 from .wells import FEW_BUNCHES, TRAPPING_BARRIER, NoWell, Wells, driven_bottom, find_wells
 
 _TOLERANCE = 1e-8
@@ -24,8 +23,10 @@ _SETTLED = 0.02
 """A smaller rms change of Φ keeps the grid, since a new one would spoil the quadratic convergence."""
 _NEWTON_STEPS = 25
 """Newton's method takes under ten steps where it converges. The rest allow for a few short ones."""
-_KRYLOV_TOLERANCE = 1e-2
+_KRYLOV_TOLERANCE = 1e-3
 """The loosest solve of a Newton step. It tightens with the error, which keeps the convergence quadratic."""
+_KRYLOV_STEPS, _KRYLOV_CYCLES = 100, 3
+"""GMRES restarts after so many steps, and gives up after so many cycles. A train takes tens of steps."""
 _LEAST_DEPTH, _AMPLE_DEPTH = 0.05, 18
 """A well shallower than the first is a ripple on a slope. One deeper than the second holds all of a bunch."""
 _MOST_SHARE = 0.4
@@ -38,6 +39,10 @@ _LEAST_INCREMENT = 1 / 30
 
 class NoEquilibrium(ValueError):
     """The beam has no stationary state, or none was found."""
+
+
+class _NoStep(ArithmeticError):
+    """GMRES did not converge, so there is no Newton step from this guess."""
 
 
 class Trial:
@@ -90,18 +95,25 @@ class Trial:
 
         With `inertia`, it is an implicit step of d field/dt = residual over the time 1/inertia.
         """
+        # Importing scipy takes longer than most equilibria, so it waits until one has to be solved.
+        from scipy.sparse.linalg import LinearOperator, gmres
+
         roots, lose = self._answer(self.strength / (1 + inertia))
 
-        def lost_potential(weighted: Real) -> Real:
-            """What the bunches' field loses when Φ rises by weighted / roots, weighted alike."""
+        def jacobian(weighted: Real) -> Real:
+            """A rise of Φ by weighted / roots, plus what the bunches' field then loses, weighted alike."""
             lost = self.law.induced(lose(weighted.reshape(roots.shape)))
-            return (roots * self._centred(*lost)).ravel()
+            return weighted + (roots * self._centred(*lost)).ravel()
 
         pull = self.residual * (1 / (1 + inertia))
         tolerance = min(_KRYLOV_TOLERANCE, max(self.error, 0.1 * _TOLERANCE / self.error))
         target = (roots * self._centred(pull.waves, pull.own)).ravel()
-        factor, weighted = gmres(lost_potential, target, tolerance)
-        return pull * factor + self.law.field(lose(weighted.reshape(roots.shape)))
+        operator = LinearOperator((target.size, target.size), jacobian, dtype=float)
+        rise, failed = gmres(operator, target, rtol=tolerance, restart=_KRYLOV_STEPS, maxiter=_KRYLOV_CYCLES)
+        if failed:
+            raise _NoStep
+        # GMRES gives Φ only where there is charge. The whole field follows from the charge that it moves.
+        return pull + self.law.field(lose(rise.reshape(roots.shape))) * -1
 
     def moved(self, change: Field) -> "Trial":
         """The trial with `change` added. It keeps the grid for as long as that suits the wells."""
@@ -164,14 +176,14 @@ def relax(start: Trial, steps: int) -> Trial | None:
     for _ in range(steps):
         if trial.error < _TOLERANCE:
             return trial if _holds(trial, start) else None
-        step = trial.newton_step(inertia)
         try:
+            step = trial.newton_step(inertia)
             following = trial.moved(step)
             # Were the flow linear, the new residual would be the step times the inertia.
             surprise = (
                 following.size(following.residual + step.on(following.wells.grid) * -inertia) / trial.error
             )
-        except NoWell:
+        except (NoWell, _NoStep):
             following, surprise = trial, np.inf
         if surprise < 1:
             trial, inertia = following, inertia * max(2 * surprise, 0.2)
@@ -195,7 +207,10 @@ def _newton(trial: Trial, tolerance: float) -> Trial | None:
     for _ in range(_NEWTON_STEPS):
         if trial.error < tolerance:
             return trial
-        step = trial.newton_step()
+        try:
+            step = trial.newton_step()
+        except _NoStep:
+            return None
         for length in (1, 1 / 2, 1 / 4, 1 / 10, 1 / 30):
             try:
                 following = trial.moved(step * length)

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference_machines as machines
+import scipy.sparse.linalg
 from pytest import approx
 from random_trains import haissinski_mismatch, random_train
 
-from ringloop.systems import Fill, equilibrium, load_study, maxiv, petra4, track
+from ringloop.systems import Fill, NoEquilibrium, equilibrium, load_study, maxiv, petra4, track
 
 HYBRID = load_study(Path(__file__).with_name("studies") / "hybrid_equilibrium.toml").machine
 
@@ -56,3 +57,13 @@ def test_a_random_train_solves_the_haissinski_equation(seed):
     state = equilibrium(replace(machine, stations=open_loops))
     # The plain sum is of second order: (1/9 of an rms length)²/12 of a potential of a few units.
     assert haissinski_mismatch(state, seed % machine.fill.bunches) < 0.01
+
+
+@pytest.mark.parametrize("bunches", [176, 165])
+def test_a_step_that_gmres_cannot_solve_is_not_taken(monkeypatch, bunches):
+    """The step that it gives is right, so only its report of failure can end the search."""
+    gmres = scipy.sparse.linalg.gmres
+    monkeypatch.setattr(scipy.sparse.linalg, "gmres", lambda *given, **named: (gmres(*given, **named)[0], 1))
+    # No other test has this detuning, so the cache has no answer.
+    with pytest.raises(NoEquilibrium, match="No equilibrium was found"):
+        equilibrium(maxiv(detuning=123.4e3, bunches=bunches))
