@@ -10,6 +10,7 @@ import numpy as np
 from .core import checks
 from .core.arrays import Array
 from .core.block import Block, Ports
+from .core.checks import Seconds
 from .core.netlist import Netlist
 
 Matrix = Sequence[Sequence[complex]] | Array
@@ -45,14 +46,14 @@ class Beam(Block):
         The currents in A, and the phase in rad, for a unit of each state.
     """
 
-    period: float
+    period: Seconds
     stations: tuple[str, ...]
     transition: Matrix
     drive: Matrix
     readout: Matrix
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, period="s")
+        checks.convert_fields(self)
         checks.positive("Beam", period=self.period)
         is_one = isinstance(self.stations, str) or not np.iterable(self.stations)
         names = (self.stations,) if is_one else tuple(self.stations)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from .core import checks
 from .core.block import Block, Ports
+from .core.checks import Hertz, Ohms, Ratio
 from .core.netlist import Netlist
 from .polar import Product
 
@@ -33,14 +34,14 @@ class Cavity(Block):
         Δω/2π, the resonance minus the carrier, in Hz.
     """
 
-    frequency: float
-    shunt_impedance: float
-    q0: float
-    coupling: float = 0
-    detuning: float = 0
+    frequency: Hertz
+    shunt_impedance: Ohms
+    q0: Ratio
+    coupling: Ratio = 0
+    detuning: Hertz = 0
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, frequency="Hz", shunt_impedance="ohm", q0="", coupling="", detuning="Hz")
+        checks.convert_fields(self)
         checks.positive("Cavity", frequency=self.frequency, shunt_impedance=self.shunt_impedance, q0=self.q0)
         checks.non_negative("Cavity", coupling=self.coupling)
         checks.real("Cavity", detuning=self.detuning)

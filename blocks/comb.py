@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 from .core import checks, formulas
 from .core.block import Block
+from .core.checks import Hertz, Ratio, Seconds, Unit
 from .core.netlist import Netlist
 
 
@@ -37,13 +39,13 @@ class Comb(Block):
         In s. It shortens the forward delay alone, to make room for a cable or a filter in series.
     """
 
-    gain: complex
-    alpha: float
-    period: float
-    advance: float = 0
+    gain: Annotated[complex, Unit("")]
+    alpha: Ratio
+    period: Seconds
+    advance: Seconds = 0
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, gain="", alpha="", period="s", advance="s")
+        checks.convert_fields(self)
         _check_comb("Comb", self.gain, self.alpha, self.period, self.advance)
 
     def build(self, net: Netlist, source: int) -> int:
@@ -81,14 +83,14 @@ class DoubleComb(Block):
         In s. It shortens the forward delay alone, to make room for a cable or a filter in series.
     """
 
-    gain: complex
-    alpha: float
-    period: float
-    synchrotron_frequency: float
-    advance: float = 0
+    gain: Annotated[complex, Unit("")]
+    alpha: Ratio
+    period: Seconds
+    synchrotron_frequency: Hertz
+    advance: Seconds = 0
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, gain="", alpha="", period="s", synchrotron_frequency="Hz", advance="s")
+        checks.convert_fields(self)
         _check_comb("DoubleComb", self.gain, self.alpha, self.period, self.advance)
         checks.non_negative("DoubleComb", synchrotron_frequency=self.synchrotron_frequency)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .core import checks, formulas
 from .core.block import Block
+from .core.checks import Seconds
 from .core.netlist import Netlist
 
 
@@ -17,10 +18,10 @@ class Delay(Block):
         The delay in s, zero or more.
     """
 
-    time: float
+    time: Seconds
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, time="s")
+        checks.convert_fields(self)
         checks.non_negative("Delay", time=self.time)
 
     def _formula(self) -> str:

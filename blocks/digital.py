@@ -7,10 +7,12 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from .core import checks
+from .core.checks import SignalLevel, Unit
 from .core.step_block import Parameters, State, StepBlock
 
 
@@ -27,7 +29,7 @@ class Quantizer(StepBlock):
     """
 
     bits: int
-    full_scale: float
+    full_scale: SignalLevel
 
     transparent = True
 
@@ -60,7 +62,7 @@ class Noise(StepBlock):
         The sequence depends on this alone, so give each independent source a seed of its own.
     """
 
-    rms: float
+    rms: SignalLevel
     seed: int = 0
 
     states = 1
@@ -98,7 +100,7 @@ class FeedForward(StepBlock):
         One period of what is added, with one value for each sample, in the signal's SI unit.
     """
 
-    table: Sequence[complex]
+    table: Annotated[Sequence[complex], Unit(None)]
 
     states = 1
     transparent = True

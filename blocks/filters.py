@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .core import checks
 from .core.block import Block, series
+from .core.checks import Hertz, Ratio
 from .transfer_function import TransferFunction
 
 _HIGHEST_ORDER = 64  # beyond any real filter, and a sign that the arguments were swapped
@@ -12,11 +13,11 @@ _HIGHEST_ORDER = 64  # beyond any real filter, and a sign that the arguments wer
 
 @dataclass(frozen=True)
 class _Butterworth(Block):
-    cutoff: float
+    cutoff: Hertz
     order: int = 1
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, cutoff="Hz")
+        checks.convert_fields(self)
         checks.positive(type(self).__name__, cutoff=self.cutoff)
         object.__setattr__(self, "order", checks.whole(type(self).__name__, "order", self.order))
         if self.order > _HIGHEST_ORDER:
@@ -77,13 +78,13 @@ class Notch(Block):
         Whether to remove the signed `frequency` alone, by (s - iω + depth B/2) / (s - iω + B/2).
     """
 
-    frequency: float
-    width: float
-    depth: float = 0
+    frequency: Hertz
+    width: Hertz
+    depth: Ratio = 0
     one_sided: bool = False
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, frequency="Hz", width="Hz", depth="")
+        checks.convert_fields(self)
         checks.flag("Notch", one_sided=self.one_sided)
         (checks.real if self.one_sided else checks.positive)("Notch", frequency=self.frequency)
         checks.positive("Notch", width=self.width)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .core import checks
 from .core.block import Block, Gain, series
+from .core.checks import Amperes, Hertz, Ohms, Radians, Ratio
 from .filters import LowPass
 from .saturation import Saturation
 
@@ -29,14 +30,14 @@ class Generator(Block):
         `<station>_generator_amplitude` of a machine, which is the ripple of the supply, and not on the drive.
     """
 
-    load: float
-    phase: float = 0
-    bandwidth: float | None = None
-    limit: float | None = None
-    am_to_pm: float = 0
+    load: Ohms
+    phase: Radians = 0
+    bandwidth: Hertz | None = None
+    limit: Amperes | None = None
+    am_to_pm: Ratio = 0
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, load="ohm", phase="rad", bandwidth="Hz", limit="A", am_to_pm="")
+        checks.convert_fields(self)
         checks.positive("Generator", load=self.load)
         checks.real("Generator", phase=self.phase, am_to_pm=self.am_to_pm)
         checks.positive_or_none("Generator", bandwidth=self.bandwidth, limit=self.limit)

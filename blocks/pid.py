@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 from .core import checks, formulas
 from .core.block import Block
+from .core.checks import Hertz, SignalLevel, Unit
 from .core.netlist import Netlist
 from .saturation import Saturation
 
@@ -28,14 +30,14 @@ class PID(Block):
         rate |ki/kp|, so that it does not wind up.
     """
 
-    kp: complex
-    ki: complex = 0
-    kd: complex = 0
-    derivative_cutoff: float | None = None
-    limit: float | None = None
+    kp: Annotated[complex, Unit("")]
+    ki: Annotated[complex, Unit("1/s")] = 0
+    kd: Annotated[complex, Unit("s")] = 0
+    derivative_cutoff: Hertz | None = None
+    limit: SignalLevel | None = None
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, kp="", ki="1/s", kd="s", derivative_cutoff="Hz")
+        checks.convert_fields(self)
         checks.finite("PID", kp=self.kp, ki=self.ki, kd=self.kd)
         checks.positive_or_none("PID", derivative_cutoff=self.derivative_cutoff, limit=self.limit)
 

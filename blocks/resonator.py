@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from .cavity import held_weights
 from .core import checks
 from .core.block import Block
+from .core.checks import Hertz, Ohms, Ratio
 from .transfer_function import TransferFunction
 
 _CRITICAL_SPLIT = 1e-4
@@ -35,12 +36,12 @@ class Resonator(Block):
         The loaded quality factor. It may be below 1/2.
     """
 
-    frequency: float
-    shunt_impedance: float
-    q: float
+    frequency: Hertz
+    shunt_impedance: Ohms
+    q: Ratio
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, frequency="Hz", shunt_impedance="ohm", q="")
+        checks.convert_fields(self)
         checks.positive("Resonator", frequency=self.frequency, shunt_impedance=self.shunt_impedance, q=self.q)
 
     def equivalent(self) -> Block:

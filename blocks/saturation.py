@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .core import checks
+from .core.checks import SignalLevel
 from .core.step_block import Parameters, State, StepBlock
 
 
@@ -20,7 +21,7 @@ class Saturation(StepBlock):
         amplifier. Without it, the clip is hard.
     """
 
-    limit: float
+    limit: SignalLevel
     sharpness: float | None = None
 
     def __post_init__(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .core import checks, formulas
 from .core.block import Block
+from .core.checks import Seconds
 from .core.netlist import Netlist
 from .core.rational import build_filter, build_ratio
 
@@ -25,10 +26,10 @@ class TransferFunction(Block):
 
     num: Sequence[complex]
     den: Sequence[complex]
-    sample_time: float | None = None
+    sample_time: Seconds | None = None
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, sample_time="s")
+        checks.convert_fields(self)
         for name in ("num", "den"):
             values = checks.vector("TransferFunction", name, getattr(self, name))
             object.__setattr__(self, name, tuple(values.tolist()))
@@ -59,11 +60,11 @@ class FIR(Block):
     """
 
     taps: Sequence[complex]
-    sample_time: float
+    sample_time: Seconds
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "taps", tuple(checks.vector("FIR", "taps", self.taps).tolist()))
-        checks.convert_fields(self, sample_time="s")
+        checks.convert_fields(self)
         checks.positive("FIR", sample_time=self.sample_time)
 
     def build(self, net: Netlist, source: int) -> int:

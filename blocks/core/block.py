@@ -3,11 +3,12 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 import numpy as np
 
 from . import checks, formulas
+from .checks import Seconds, Unit
 from .foreign import foreign_netlist, is_foreign
 from .netlist import Netlist
 from .rational import build_ratio
@@ -156,10 +157,10 @@ class Gain(Block):
         Output over input.
     """
 
-    k: complex
+    k: Annotated[complex, Unit("")]
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, k="")
+        checks.convert_fields(self)
         checks.finite("Gain", k=self.k)
 
     def build(self, net: Netlist, source: int) -> int:
@@ -261,13 +262,11 @@ class Sampled(Prebuilt):
     """The z-domain form of `block`."""
 
     block: Block
-    sample_time: float
+    sample_time: Seconds
     method: str = "bilinear"
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "sample_time", checks.in_unit("discretize", "sample_time", self.sample_time, "s")
-        )
+        checks.convert_fields(self)
         checks.positive("discretize", sample_time=self.sample_time)
         checks.one_of("discretize", "method", self.method, METHODS)
         self.__dict__["_net"] = sampled(self.block.netlist(), self.sample_time, self.method)

@@ -1,12 +1,15 @@
-"""Argument checks whose messages name the owner, the argument and the mend."""
+"""Checks of arguments, whose messages name the owner, the argument and the mend; and the units of fields."""
 
 import cmath
 import difflib
+import inspect
 import numbers
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, ValuesView
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from functools import cache
+from typing import Annotated, Any, TypeVar, get_args
 
 import numpy as np
 
@@ -16,6 +19,37 @@ T = TypeVar("T")
 
 _NOT_THE_USERS = ("ringloop", "contextlib", "dataclasses", "functools")
 _LONGEST_SHOWN = 80  # characters: a value in a message should fit one line
+
+
+@dataclass(frozen=True)
+class Unit:
+    """The unit of a field, declared as in `ki: Annotated[complex, Unit("1/s")]` or `time: Seconds`.
+
+    Pint quantities, study files, scans, fits and drawings all take a field's unit from this declaration.
+
+    Parameters
+    ----------
+    name
+        In pint's words. It is "" for a pure number, and None for the unit of whatever signal a block gets.
+    also
+        Another unit that a study file may use for it, such as a length for a time.
+    """
+
+    name: str | None
+    also: str = ""
+
+
+Ratio = Annotated[float, Unit("")]
+Seconds = Annotated[float, Unit("s")]
+SecondsOrMetres = Annotated[float, Unit("s", also="m")]
+Metres = Annotated[float, Unit("m")]
+Hertz = Annotated[float, Unit("Hz")]
+Radians = Annotated[float, Unit("rad")]
+Volts = Annotated[float, Unit("V")]
+Amperes = Annotated[float, Unit("A")]
+Ohms = Annotated[float, Unit("ohm")]
+ElectronVolts = Annotated[float, Unit("eV", also="V")]
+SignalLevel = Annotated[float, Unit(None)]
 
 
 class RingloopWarning(UserWarning):
@@ -140,13 +174,31 @@ def number(owner: str, name: str, value: Any, unit: str | None) -> float:
     return float(value)
 
 
-def convert_fields(model: object, **units: str | None) -> None:
-    """Turn the pint quantities in the named fields of a frozen dataclass into numbers in the given units.
+@cache
+def field_units(model: type) -> dict[str, Unit]:
+    """The `Unit` of each field that declares one, in the class `model` or in a class that it derives from."""
+    return {
+        name: unit
+        for base in reversed(model.__mro__)
+        for name, annotation in inspect.get_annotations(base).items()
+        for unit in _units_in(annotation)
+    }
+
+
+def _units_in(annotation: object) -> list[Unit]:
+    """It looks inside `Hertz | None` and `list[Hertz]` too."""
+    if isinstance(annotation, Unit):
+        return [annotation]
+    return [unit for part in get_args(annotation) for unit in _units_in(part)]
+
+
+def convert_fields(model: object) -> None:
+    """Turn the pint quantities in a frozen dataclass into numbers in the units that its fields declare.
 
     Call it first in `__post_init__`. None, plain numbers and all else stay for the other checks.
     """
-    for name, unit in units.items():
-        value = in_unit(type(model).__name__, name, getattr(model, name), unit)
+    for name, unit in field_units(type(model)).items():
+        value = in_unit(type(model).__name__, name, getattr(model, name), unit.name)
         object.__setattr__(model, name, _scalar(value))
 
 

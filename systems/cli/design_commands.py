@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ...blocks.core.checks import field_units
 from ..design.check import attempt
 from ..formats.units import quantity
 from ..jobs.status import FAULT, INTERRUPTED
@@ -18,9 +19,8 @@ from ..jobs.writing import DerivedFiles
 from ..machine.machine import Machine
 from ..studies.editing import save_edited
 from ..studies.place import Place
-from ..studies.quantities import whole_value
+from ..studies.quantities import parameter_values, whole_value
 from ..studies.settings import split_setting
-from ..studies.values import parameter_values
 from .folders import POINTS, SCAN, SCAN_PLOT, files_of_scan, result_folder
 from .output import say, say_tables
 from .results import study_of, warn_of_missing
@@ -39,8 +39,8 @@ _LIMITS = {
     "evaluations": ("evaluations", ""),
 }
 """For each argument of `tune`, its option and its unit."""
-_DRIFTS = {"gain": ("gain-drift", ""), "phase_deg": ("phase-drift", "deg"), "delay": ("delay-drift", "s")}
-"""The same for `Corners`."""
+_DRIFTS = {"gain": "gain-drift", "phase_deg": "phase-drift", "delay": "delay-drift"}
+"""For each drift of `Corners`, its option."""
 
 
 def scan_command(arguments: Namespace) -> int:
@@ -89,7 +89,8 @@ def tune_command(arguments: Namespace) -> int:
     if out.is_dir() or (out.exists() and not arguments.overwrite):
         raise FileExistsError(f"{out} exists. Give --out another file, or --overwrite to replace one.")
     free = dict(_free(study.machine, text) for text in arguments.free)
-    options, changes = _quantities(arguments, _LIMITS), _quantities(arguments, _DRIFTS)
+    drifts = {key: (option, field_units(Corners)[key].name or "") for key, option in _DRIFTS.items()}
+    options, changes = _quantities(arguments, _LIMITS), _quantities(arguments, drifts)
     if arguments.currents is not None:
         with Place("--currents").blamed():
             changes["currents"] = [quantity(text, "A") for text in arguments.currents.split(",")]
@@ -133,7 +134,7 @@ def _axis(machine: Machine, name: str, text: str, place: Place) -> list[float]:
     if len(ends) != 2:
         place.fail("give a list such as 1,2,5, or FIRST:LAST:COUNT such as 0:10:11.")
     with place.blamed():
-        size = whole_value("count", count, place)
+        size = whole_value(count, place)
     if not 2 <= size <= _MOST_VALUES:
         place.fail(f"in FIRST:LAST:COUNT, the count is the number of values: 2 to {_MOST_VALUES}.")
     first, last = (_number(machine, name, end, place) for end in ends)

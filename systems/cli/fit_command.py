@@ -22,9 +22,9 @@ from ..machine.machine import Machine
 from ..machine.parameters import parameter, with_parameters
 from ..machine.station.station import Station
 from ..studies.editing import save_edited
+from ..studies.quantities import parameter_values
 from ..studies.schema import Place
 from ..studies.settings import split_setting
-from ..studies.values import parameter_values
 from .output import say, say_tables
 from .results import study_of
 

@@ -15,11 +15,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ... import blocks
 from ...blocks import Generator
 from ...blocks.core import checks
 from ...blocks.core.block import Circuit, Parallel, Series
 from ..diagram.diagram import Diagram
 from .machine import Machine
+from .particle import Particle
 from .ring import Ring
 from .station.station import Station
 
@@ -114,6 +116,22 @@ def with_parameters(machine: Model, values: Mapping[str, Any]) -> Model:
     if isinstance(machine, Station):
         return _visit_station(machine, changes.get)
     return _visit_machine(machine, changes.get)
+
+
+def parameter_unit(name: str) -> checks.Unit:
+    """The unit that the built-in models declare for the field that a parameter's `name` ends in.
+
+    So a field of a user's block has the unit of its namesakes. Where those differ, as for `limit`, the word
+    before it in the name decides, as in `generator.limit`.
+    """
+    *leading, last = name.split(".")
+    *_, owner, last = "", *leading, *_ALIASES.get(last, (last,))
+    if last.endswith("_deg") or last in ("angle", "current"):
+        return checks.Unit({"angle": "rad", "current": "A"}.get(last, "deg"))
+    models = [Ring, Particle, Station, *(kind for kind in vars(blocks).values() if isinstance(kind, type))]
+    units = {kind.__name__.lower(): u for kind in models if (u := checks.field_units(kind).get(last))}
+    alike = set(units.values()) or {checks.Unit("")}
+    return units.get(owner, alike.pop() if len(alike) == 1 else checks.Unit(None))
 
 
 def _values(machine: Machine | Station) -> dict[Path, Any]:

@@ -1,8 +1,10 @@
 """What a ring stores."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 from ...blocks.core import checks
+from ...blocks.core.checks import Ratio, Unit
 
 _LEAST_MASS = 1e5
 """In eV. No charged particle is lighter than the electron, so a lower mass was meant in MeV, GeV or u."""
@@ -25,11 +27,11 @@ class Particle:
     Particle(mass=193687000000.0, charge=82)
     """
 
-    mass: float
-    charge: float
+    mass: Annotated[float, Unit("eV")]
+    charge: Ratio
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, mass="eV", charge="")
+        checks.convert_fields(self)
         checks.real("Particle", mass=self.mass, charge=self.charge)
         if self.mass < _LEAST_MASS:
             raise ValueError(

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...blocks.core import checks
+from ...blocks.core.checks import ElectronVolts, Metres, Ratio, Seconds, Unit
 from .particle import Particle, as_particle
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -57,21 +59,18 @@ class Ring:
     (-0.0751, 3165000.0)
     """
 
-    energy: float
-    circumference: float
-    harmonic_number: int
-    momentum_compaction: float
-    energy_loss: float
-    damping_time: float
-    energy_spread: float
+    energy: ElectronVolts
+    circumference: Metres
+    harmonic_number: Annotated[int, Unit("")]
+    momentum_compaction: Ratio
+    energy_loss: ElectronVolts
+    damping_time: Seconds
+    energy_spread: Ratio
     particle: Particle | str | None = None
-    binomial_exponent: float | None = None
+    binomial_exponent: Ratio | None = None
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, energy="eV", energy_loss="eV", circumference="m", damping_time="s")
-        checks.convert_fields(
-            self, harmonic_number="", momentum_compaction="", energy_spread="", binomial_exponent=""
-        )
+        checks.convert_fields(self)
         checks.positive(
             "Ring", energy=self.energy, circumference=self.circumference, energy_spread=self.energy_spread
         )

@@ -9,13 +9,25 @@ from ... import blocks
 from ...blocks import Block, Cavity, Comb, DoubleComb, Gain, Generator, TunedCavity
 from ...blocks.core import checks
 from ...blocks.core.block import Feedback, Parallel, Sampled, Series, single_ported
+from ...blocks.core.checks import Unit
 from ..analysis.digital.fixed_point import FixedPoint
 from ..diagram.diagram import Diagram, Terminal
 from ..machine.operating_point import optimal_detuning
 from .place import Place
 from .plausibility import warn_of_cavity
-from .quantities import complex_value, real_value
-from .schema import Complex, Real, Section, Text, Whole, is_nested, or_words, read, read_type, section_of
+from .quantities import RATIO, complex_value
+from .schema import (
+    Complex,
+    Real,
+    Section,
+    Text,
+    Whole,
+    is_nested,
+    or_words,
+    read,
+    read_type,
+    section_of,
+)
 
 End = tuple[str | Terminal, str | None]
 
@@ -35,6 +47,7 @@ _NO_WALL_LOSS = 1e6
 class CarrierSection(Section):
     """A table that may state a carrier, as a harmonic of the RF or as a frequency."""
 
+    describes = Cavity
     harmonic: Whole | None = None
     frequency: Real | None = None
 
@@ -50,7 +63,7 @@ class CavitySection(CarrierSection):
     """The keys of a cavity."""
 
     shunt_impedance: Real | None = None
-    r_over_q: Real | None = None
+    r_over_q: Annotated[Real, Unit("ohm")] | None = None
     q0: Real | None = None
     loaded_q: Real | None = None
     coupling: Real | None = None
@@ -82,7 +95,7 @@ def read_block(data: Any, place: Place, default_type: str | None = None) -> Bloc
         if isinstance(data, list):
             place.fail("a list of blocks may be in series or in parallel. Write { series = [...] }.")
         if not isinstance(data, dict) or "magnitude" in data:
-            return Gain(complex_value("k", data, place))
+            return Gain(complex_value(data, RATIO, place))
         if "type" not in data:
             if chain := next((key for key in CHAINS if key in data), None):
                 return _read_chain(chain, data, place)
@@ -118,11 +131,7 @@ def _read_typed(kind: Any, data: dict[str, Any], place: Place) -> Block:
         FixedPoint: {"sample_time": durations["sample"]},
         Feedback: {"backward": 1},
     }.get(kind, {})
-    unchecked = ("limit",) if kind is Generator else ()
-    values = read(section_of(kind, unchecked), defaults | data, place).given()
-    if kind is Generator and "limit" in values:
-        with place.at("limit").blamed():
-            values["limit"] = real_value("generator_limit", values["limit"], place)
+    values = read(section_of(kind), defaults | data, place).given()
     for key in ("num", "den", "taps"):
         place.at(key).limit("coefficients", len(values.get(key, ())))
     place.at("order").limit("filter orders", values.get("order", 0))
@@ -204,7 +213,7 @@ def read_diagram(data: Any, place: Place) -> Diagram:
     for name, value in section.values.items():
         with place.at("values", name).blamed():
             checks.one_of("Diagram", "input", name, section.inputs)
-            diagram.input(name, value=complex_value("value", value, place))
+            diagram.input(name, value=complex_value(value, Unit(None), place))
     sources, targets = wire_ends(diagram, "outputs"), wire_ends(diagram, "inputs")
     for index, entry in enumerate(section.wires):
         wire = read(_WireSection, entry, where := place.at("wires", index))

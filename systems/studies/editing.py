@@ -18,6 +18,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AoT
 
+from ...blocks import Cavity
 from ...blocks.core import checks
 from ..formats.text import FilePath, file_path, read_bytes, read_text
 from ..machine.machine import Machine
@@ -26,7 +27,7 @@ from ..tracking.options import Run
 from .blocks import BLOCKS, CHAINS
 from .operation import asks_for_a_design
 from .place import MAX_STUDY_BYTES, Place, StudyError
-from .quantities import real_value
+from .quantities import real_value, whole_value
 from .settings import is_preset, preset_text
 from .study import Study, require_free, study_from_text, study_tables, write_new
 from .writing import Document, written
@@ -130,7 +131,7 @@ class _Editor:
             first_time = max((self.tries["fill", key] for key in plain), default=0) < 2
             if self.rescales_fill and first_time:
                 user["current"] = written(
-                    "current", float(f"{self.wanted.machine.fill.current:.15g}"), Place("")
+                    float(f"{self.wanted.machine.fill.current:.15g}"), checks.Unit("A"), Place("")
                 )
             else:
                 _rewrite(user, target)
@@ -184,10 +185,9 @@ class _Editor:
             and self.tries[*keys, key] == 1
             and "convention" not in user
         ):
-            each = real_value(key, value, Place("")) / real_value(
-                "count", _bare(user.get("count", 1)), Place("")
-            )
-            user[key] = written(key, each, Place(""))
+            count = whole_value(_bare(user.get("count", 1)), Place(""))
+            ohms = checks.field_units(Cavity)[key]
+            user[key] = written(real_value(value, ohms, Place("")) / count, ohms, Place(""))
             return
         if key in ("q0", "coupling") and user.pop("loaded_q", None) is not None:
             user["q0"], user["coupling"] = target["q0"], target["coupling"]

@@ -1,6 +1,7 @@
 """The table [fill] of a study, in and out: even fills, trains, a camshaft, or any list of bunches."""
 
-from typing import Annotated, Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator
@@ -14,15 +15,16 @@ from .quantities import whole_value
 from .schema import Real, Section, Whole, read
 
 _BUNCHES_IN_A_LINE = 4  # A train's entry takes about the room of this many listed bunches.
+_Current = Annotated[Real, checks.Unit("A")]
 
 
 class _FillSection(Section):
     bunches: Whole | None = None
-    current: Real | None = None
+    current: _Current | None = None
     spacing: Whole | None = None
     trains: Any = 1
     buckets: list[Whole] | None = None
-    currents: list[Real] | None = None
+    currents: list[_Current] | None = None
     camshaft: Annotated[list[Any], BeforeValidator(lambda v: [v] if isinstance(v, dict) else v)] = []
     file: Any = None  # Read elsewhere; listed so that a misspelling finds it.
 
@@ -31,24 +33,25 @@ class _TrainSection(Section):
     start: Whole = 0
     bunches: Whole = 1
     spacing: Whole = 1
-    current: Real | None = None
-    bunch_current: Real | None = None
+    current: _Current | None = None
+    bunch_current: _Current | None = None
     repeat: Whole = 1
     every: Whole | None = None
 
 
 class _CamshaftSection(Section):
     bucket: Whole
-    current: Real
+    current: _Current
 
 
-class Train(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Train:
     """`repeat` equal trains, `every` buckets apart, of `bunches` with `bunch_current` in A each."""
 
     start: int
-    bunches: int
-    spacing: int
-    bunch_current: float
+    bunches: int = 1
+    spacing: int = 1
+    bunch_current: checks.Amperes
     repeat: int = 1
     every: int = 0
 
@@ -96,11 +99,14 @@ def as_trains(fill: Fill) -> list[Train] | None:
             spacing,
         ):
             end += 1
-        train = Train(buckets[first], end - first, spacing if end - first > 1 else 1, currents[first])
+        spacing = spacing if end - first > 1 else 1
+        train = Train(
+            start=buckets[first], bunches=end - first, spacing=spacing, bunch_current=currents[first]
+        )
         last, first = trains[-1] if trains else None, end
         every = (last.every or train.start - last.start) if last else 0
-        if last and last[1:4] == train[1:4] and train.start == last.start + last.repeat * every:
-            trains[-1] = last._replace(repeat=last.repeat + 1, every=every)
+        if last and train == replace(last, start=last.start + last.repeat * every, repeat=1, every=0):
+            trains[-1] = replace(last, repeat=last.repeat + 1, every=every)
         else:
             trains.append(train)
     return trains if _BUNCHES_IN_A_LINE * len(trains) < fill.bunches else None
@@ -110,7 +116,7 @@ def _equal_trains(section: _FillSection, ring: Ring, place: Place) -> Fill:
     if section.bunches is None or section.current is None:
         place.fail("give bunches and current, or a list of trains, or buckets and currents, or a file.")
     with place.at("trains").blamed():
-        trains = checks.whole("Fill", "trains", whole_value("trains", section.trains, place))
+        trains = checks.whole("Fill", "trains", whole_value(section.trains, place))
     if section.spacing is None:
         if trains != 1 or section.bunches > 0 and ring.harmonic_number % section.bunches:
             place.at("bunches").fail(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from ...blocks.core import checks
 from ..formats.readers import read_spectrum
@@ -16,6 +16,8 @@ from .quantities import real_value
 from .schema import Flag, Real, Section, read
 from .tables import FileSection, from_file
 from .writing import Document, written
+
+_HERTZ = checks.Unit("Hz")
 
 
 class StudyNoise(NamedTuple):
@@ -38,12 +40,13 @@ class _SpectrumFile(FileSection):
 
 
 class _SpectrumRows(Section):
-    frequency: list[Real]
+    frequency: list[Annotated[Real, _HERTZ]]
     density: Any = None
     level: Any = None
 
 
 class _LineSection(Section):
+    describes = SpectralLine
     frequency: Real
     amplitude: Any = None
     level: Any = None
@@ -75,14 +78,14 @@ def noise_table(noise: StudyNoise, place: Place) -> Document:
     """What `read_noise` reads back as `noise`."""
     table: Document = {"track": True} if noise.tracks_sources else {}
     if noise.band is not None:
-        table["band"] = [written("frequency", end, place) for end in noise.band]
+        table["band"] = [written(end, _HERTZ, place) for end in noise.band]
     return table | {
         "sources": {name: [_written(p, place) for p in parts] for name, parts in noise.sources.items()}
     }
 
 
 def _band_end(value: Any, place: Place) -> float:
-    return math.inf if value == math.inf else real_value("frequency", value, place)
+    return math.inf if value == math.inf else real_value(value, _HERTZ, place)
 
 
 def _part(data: Any, unit: str, place: Place) -> Spectrum | SpectralLine:
@@ -125,5 +128,5 @@ def _plain(value: Any, suffix: str, place: Place) -> Any:
 def _written(part: Spectrum | SpectralLine, place: Place) -> Document:
     if isinstance(part, Spectrum):
         return {"frequency": part.frequency.tolist(), "density": part.density.tolist()}
-    table = {"frequency": written("frequency", part.frequency, place), "amplitude": float(part.amplitude)}
+    table = {"frequency": written(part.frequency, _HERTZ, place), "amplitude": float(part.amplitude)}
     return table | ({"phase": f"{float(part.phase)!r} rad"} if part.phase else {})

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
+from ...blocks.core.checks import Unit
 from ..design.damper import design_damper
 from ..design.gaps.feedforward import Goal, with_gap_goals
 from ..machine.machine import Machine
@@ -13,12 +14,12 @@ from .schema import Real, Section, Text, Whole, read
 
 class _GapSection(Section):
     goal: Text
-    power_limit: Real | None = None
+    power_limit: Annotated[Real, Unit("W")] | None = None
     headroom: Real = Goal.headroom
 
 
 class _DamperSection(Section):
-    damping_time: Real
+    damping_time: Annotated[Real, Unit("s")]
     mode: Annotated[list[Whole], BeforeValidator(lambda v: v if isinstance(v, list) else [v])] = [0]
 
 

@@ -1,40 +1,22 @@
-"""The values of a study's keys, as numbers in SI units."""
+"""A study's values as numbers in SI units: those of its keys, and those of a machine's parameters."""
 
 import cmath
 import math
 import re
+from dataclasses import replace
 from typing import Any
 
+from ...blocks.core.checks import Unit
 from ...blocks.core.sampling import MAX_DELAY_SAMPLES
 from ..formats.units import UnitError, WrongDimension, plain, quantity
+from ..machine.machine import Machine
+from ..machine.operating_point import optimal_detuning
+from ..machine.parameters import parameter, parameter_unit
 from ..machine.ring import SPEED_OF_LIGHT
 from .place import Place
 
+RATIO = Unit("")
 _SIGNAL = ("V", "A", "Hz", "rad", "s")
-UNITS: dict[str, tuple[str, ...]] = {
-    key: units
-    for units, keys in {
-        ("s",): "time period advance sample_time damping_time kd checkpoint_every",
-        ("s", "m"): "offset amplitude grid_step",
-        ("Hz",): "frequency rf_frequency detuning bandwidth cutoff derivative_cutoff width "
-        "synchrotron_frequency",
-        ("Ohm",): "shunt_impedance r_over_q load real imaginary",
-        ("A",): "current currents bunch_current generator_limit",
-        ("V",): "voltage set_point_table drive_table",
-        ("W",): "power_limit",
-        ("eV", "V"): "energy energy_loss",
-        ("eV",): "mass",
-        ("m",): "circumference",
-        ("rad",): "phase angle",
-        ("deg",): "phase_deg angle_deg",
-        ("1/s",): "ki",
-        ("V/C",): "wake",
-        _SIGNAL: "limit rms full_scale value table",
-    }.items()
-    for key in keys.split()
-}
-"""The units that a key's text may have. A bare number is in the first. Other keys are plain ratios."""
-
 _DELAYS = ("time", "period")
 _LONGEST_DELAY = 0.01  # In s: a hundred turns of the largest rings. A longer one lacks its unit.
 _PER_TURN = re.compile(r"\s*(/|\bper\s)\s*(turn|rev|revolution)\s*$", re.IGNORECASE)
@@ -42,12 +24,19 @@ _COUNTED = re.compile(r"(.*\d)\s*([kKM])")
 _THOUSANDS = {"k": 10**3, "M": 10**6}
 
 
-def real_value(key: str, value: Any, place: Place) -> float:
-    """The SI number that `value` stands for under `key`."""
-    units, durations = UNITS.get(key, ("",)), place.durations()
+def spellings(unit: Unit) -> tuple[str, ...]:
+    """The units that a value's text may have. A bare number is in the first."""
+    if unit.name is None:
+        return _SIGNAL
+    return unit.name.replace("ohm", "Ohm"), *filter(None, [unit.also])
+
+
+def real_value(value: Any, declared: Unit, place: Place, key: str = "") -> float:
+    """The number in the `declared` unit that `value` stands for. The `key` tells a delay from other times."""
+    units, durations = spellings(declared), place.durations()
     if units == ("rad",) and type(value) in (int, float) and 2 * math.pi < abs(value) < math.inf:
         raise UnitError(f'{value} is more than a turn. A bare number is in radians; write "{value} deg".')
-    if key == "energy_loss" and isinstance(value, str):
+    if units[0] == "eV" and isinstance(value, str):
         value = _PER_TURN.sub("", value[:1000])
     refusals = []
     for unit in units:
@@ -71,13 +60,13 @@ def real_value(key: str, value: Any, place: Place) -> float:
     return number / speed if units[0] == "s" and unit == "m" else number
 
 
-def complex_value(key: str, value: Any, place: Place) -> complex:
+def complex_value(value: Any, declared: Unit, place: Place, key: str = "") -> complex:
     """A real quantity, text such as "1+2j", or a table of `magnitude` and `phase`."""
     if isinstance(value, dict):
         if set(value) != {"magnitude", "phase"}:
             raise UnitError('give a complex number as "1+2j", or as { magnitude = 1, phase = "45 deg" }.')
-        size, angle = real_value(key, value["magnitude"], place), real_value("phase", value["phase"], place)
-        return cmath.rect(size, angle)
+        size = real_value(value["magnitude"], declared, place, key)
+        return cmath.rect(size, real_value(value["phase"], Unit("rad"), place))
     if isinstance(value, str) and re.fullmatch(r"[-+.\deE (]{1,100}[ij]\)?", text := plain(value)):
         try:
             number = complex(re.sub(r" *([-+]) *", r"\1", text).replace("i", "j"))
@@ -86,10 +75,10 @@ def complex_value(key: str, value: Any, place: Place) -> complex:
         if not cmath.isfinite(number):
             raise UnitError(f"{value!r} is not a finite number; give one.")
         return number
-    return real_value(key, value, place)
+    return real_value(value, declared, place, key)
 
 
-def whole_value(key: str, value: Any, place: Place) -> int:
+def whole_value(value: Any, place: Place, key: str = "") -> int:
     """A whole number, which may end in k or M. A number of turns may also be a time, which is rounded."""
     if type(value) is int:
         return value
@@ -97,7 +86,7 @@ def whole_value(key: str, value: Any, place: Place) -> int:
     in_turns = key in ("turn", "turns", "record_every") and place.ring is not None
     if in_turns and not counted and isinstance(value, str) and value.rstrip()[-1:].isalpha():
         try:
-            return round(real_value("sample_time", value, place) / place.durations()["turn"])
+            return round(real_value(value, Unit("s"), place) / place.durations()["turn"])
         except UnitError as error:
             raise UnitError(f'{error} Or give a count, such as 15000, "15k" or "1M".') from None
     words = {"bucket": 1} if key in ("spacing", "every") else None
@@ -107,3 +96,44 @@ def whole_value(key: str, value: Any, place: Place) -> int:
     except UnitError:
         pass
     raise UnitError(f"{value!r:.80} is not a whole number; give one.")
+
+
+def parameter_values(machine: Machine, name: str, written: Any, place: Place) -> dict[str, Any]:
+    """What `with_parameters` takes to set `name` to a quantity, which may differ from station to station.
+
+    "125 samples" are those of each station. "optimal" is a detuning, and "none" unsets an optional number.
+
+    Parameters
+    ----------
+    machine, name
+        As for `with_parameters`.
+    written
+        A number in SI units, or text as in a study file.
+    place
+        Where it was given, for messages.
+
+    Returns
+    -------
+    dict
+        Values in SI units: one under `name`, or one under each full name if they differ.
+    """
+    with place.blamed():
+        values = {full: _value(machine, full, written, place) for full in parameter(machine, name)}
+    return values if len(set(values.values())) > 1 else {name: next(iter(values.values()))}
+
+
+def _value(machine: Machine, full_name: str, written: Any, place: Place) -> Any:
+    key = full_name.rpartition(".")[2]
+    holders = [station for name, station in machine.stations.items() if full_name.startswith(f"{name}.")]
+    station = max(holders, key=lambda station: len(station.name), default=None)
+    word = written.strip().lower() if isinstance(written, str) else None
+    if word == "none":
+        return None
+    if word == "optimal" and key == "detuning":
+        if station is None or station.kind != "active" or station.cavity is None:
+            place.fail(f'{full_name} has no "optimal" value. Name the detuning of an active station.')
+        return optimal_detuning(station.cavity, station.set_point, -2 * machine.fill.current)
+    once_a_turn = machine.ring.revolution_period if full_name.startswith("feedback.") else None
+    inside = replace(place, ring=machine.ring, sample_time=station.sample_time if station else once_a_turn)
+    inside = replace(inside, in_tuner=".tuner." in full_name)
+    return complex_value(written, parameter_unit(full_name), inside, key)

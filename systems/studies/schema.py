@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import MISSING, fields
 from functools import cache
-from typing import Annotated, Any, TypeVar, get_origin
+from typing import Annotated, Any, ClassVar, TypeVar, Union, cast, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -21,7 +21,7 @@ from ...blocks.core import checks
 from ..formats.units import UnitError
 from .place import Place
 from .place import StudyError as StudyError
-from .quantities import complex_value, real_value, whole_value
+from .quantities import RATIO, complex_value, real_value, whole_value
 
 _SYMBOLS = {
     "loaded_q": "ql qload qloaded",
@@ -58,7 +58,11 @@ def _by_key(convert: Any, *words: str) -> PlainValidator:
         if isinstance(value, str) and value.strip().lower() in words:
             return value.strip().lower()
         try:
-            return convert(info.field_name, value, info.context)
+            place, units = cast(tuple[Place, dict[str, checks.Unit]], info.context)
+            key = info.field_name or ""
+            if convert is whole_value:
+                return whole_value(value, place, key)
+            return convert(value, units.get(key, RATIO), place, key)
         except UnitError as error:
             if not words or not isinstance(value, str) or not value[:1].isalpha():
                 raise
@@ -80,9 +84,14 @@ Flag = StrictBool
 
 
 class Section(BaseModel):
-    """A table of a study, with its quantities in SI units."""
+    """A table of a study, with its quantities in SI units.
+
+    A key that is a field of the dataclass that the table `describes` has that field's unit. Any other key
+    declares its own, or is a pure number.
+    """
 
     model_config = ConfigDict(extra="forbid", defer_build=True)
+    describes: ClassVar[type] = object
 
     def given(self, *without: str) -> dict[str, Any]:
         """The keys that the file sets."""
@@ -109,8 +118,9 @@ SectionType = TypeVar("SectionType", bound=Section)
 
 def read(section: type[SectionType], data: Any, place: Place) -> SectionType:
     """Check a table against its section. A misspelt key is reported before the missing one that it causes."""
+    units = checks.field_units(section.describes) | checks.field_units(section)
     try:
-        return section.model_validate(data, context=place)
+        return section.model_validate(data, context=(place, units))
     except ValidationError as failure:
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     kind, where = error["type"], place.at(*error["loc"])
@@ -144,20 +154,29 @@ _FIELD_TYPES: dict[Any, Any] = {
     str: Text,
     Sequence[complex]: list[Complex],
     Sequence[int]: list[Whole],
+    Sequence[float] | None: list[Real],
     tuple[int, ...]: list[Whole],
     tuple[int, ...] | None: list[Whole],
     tuple[str, ...]: list[Text],
 }
 
 
+def _without_unit(annotation: Any) -> Any:
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return parts[0]
+    holds_types = origin in (Union, Sequence)
+    return cast(Any, origin)[tuple(map(_without_unit, parts))] if holds_types else annotation
+
+
 def is_list(annotation: object) -> bool:
     """Whether a dataclass field holds a list."""
-    return get_origin(_FIELD_TYPES.get(annotation)) is list
+    return get_origin(_FIELD_TYPES.get(_without_unit(annotation))) is list
 
 
 def is_nested(annotation: Any) -> bool:
     """Whether a dataclass field holds a block."""
-    return annotation not in _FIELD_TYPES
+    return _without_unit(annotation) not in _FIELD_TYPES
 
 
 @cache
@@ -165,12 +184,14 @@ def section_of(model: Any, unchecked: tuple[str, ...] = ()) -> type[Section]:
     """The section whose keys are a dataclass's fields. Blocks and `unchecked` fields pass as they are."""
     keys: dict[str, Any] = {
         entry.name: (
-            Any if entry.name in unchecked else _FIELD_TYPES.get(entry.type, Any),
+            Any if entry.name in unchecked else _FIELD_TYPES.get(_without_unit(entry.type), Any),
             ... if entry.default is MISSING else entry.default,
         )
         for entry in fields(model)
     }
-    return create_model(model.__name__, __base__=Section, **keys)
+    section = create_model(model.__name__, __base__=Section, **keys)
+    section.describes = model
+    return section
 
 
 def read_type(data: Any, known: dict[str, Any], place: Place) -> tuple[Any, dict[str, Any]]:

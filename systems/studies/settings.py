@@ -10,13 +10,12 @@ from string import Template
 from typing import Any, NamedTuple
 
 from ...blocks.core import checks
-from ..machine.parameters import with_parameters
+from ..machine.parameters import parameter_unit, with_parameters
 from . import presets
 from .place import Place, StudyError
-from .quantities import complex_value
+from .quantities import complex_value, parameter_values
 from .schema import is_list
 from .study import Run, Study, load_study, read_run
-from .values import parameter_values
 
 
 class _Preset(NamedTuple):
@@ -103,7 +102,7 @@ def _preset_study(preset: _Preset, changes: list[tuple[str, str]]) -> tuple[Stud
             arguments[key] = value.lower()
         else:
             with place.blamed():
-                arguments[key] = complex_value(key, value, place)
+                arguments[key] = complex_value(value, parameter_unit(key), place)
     with Place("--set").blamed():
         machine = function(**arguments)
     document = tomllib.loads(_text(preset.function, arguments))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Annotated, Any
 
 from ...blocks.core import checks
+from ...blocks.core.checks import Unit
 from ..machine.operating_point import flat_potential
 from ..machine.ring import Ring
 from ..machine.station.modulation import PARTS
@@ -21,6 +22,7 @@ _FLAT_PHASE_TOLERANCE = 1e-3  # In rad: a phase given to a tenth of a degree is 
 
 
 class _StationSection(CarrierSection):
+    describes = Station
     kind: Text = "active"
     voltage: Annotated[Any, or_words("flat")] = None
     phase: Annotated[Any, or_words("flat", "synchronous")] = None
@@ -34,8 +36,8 @@ class _StationSection(CarrierSection):
     loop_at: Text | None = None
     damper: Any = None
     gap_feedforward: Any = None
-    set_point_table: list[Complex] | None = None
-    drive_table: list[Complex] | None = None
+    set_point_table: list[Annotated[Complex, Unit("V")]] | None = None
+    drive_table: list[Annotated[Complex, Unit("V")]] | None = None
 
 
 Sections = dict[str, _StationSection]

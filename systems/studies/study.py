@@ -27,15 +27,14 @@ from ..tracking.events import Event, Inject, Step
 from ..tracking.options import Run
 from ..tracking.results.duration import turns_for_verdict
 from .blocks import read_block
-from .corners import corners_table, read_corners
 from .noise import StudyNoise, noise_table, read_noise
 from .operation import with_designs
 from .place import MAX_STUDY_BYTES, Place, StudyError
 from .plausibility import warn_of_machine
+from .quantities import parameter_values
 from .schema import Section, Text, Whole, read, read_type, section_of
 from .stations import read_stations
 from .tables import read_fill, read_impedances, read_ring
-from .values import parameter_values
 from .writing import Document, field_table, machine_tables
 
 VERSION = 1
@@ -203,7 +202,7 @@ def study_tables(study: Study, place: Place) -> Document:
         listed = listed_sources("Study", study.sources, list(study.sources))
         document["noise"] = noise_table(StudyNoise(listed, study.band, study.tracks_sources), place)
     if study.corners is not None:
-        document["corners"] = corners_table(study.corners)
+        document["corners"] = field_table(study.corners, place)
     run = {"turns": study.run.turns, "particles": study.run.particles}
     return document | {"run": run | field_table(study.run, place)}
 
@@ -297,11 +296,18 @@ def _study(data: dict[str, Any], place: Place) -> Study:
     if not ring.is_damped:
         run = read_run(section.run, Run(turns=_undamped_turns(machine)), place.at("run"))
     events = [_event(table, machine, place.at("events", index)) for index, table in enumerate(section.events)]
-    corners = None if section.corners is None else read_corners(section.corners, machine, place.at("corners"))
+    corners = None if section.corners is None else _corners(section.corners, machine, place.at("corners"))
     study = Study(machine, tuple(events), run, section.title, corners=corners)
     if section.noise is None:
         return study
     return replace(study, **read_noise(section.noise, machine, place.at("noise"))._asdict())
+
+
+def _corners(data: Any, machine: Machine, place: Place) -> Corners:
+    with place.blamed():
+        corners = Corners(**read(section_of(Corners), data, place).given())
+        corners.of_beam(machine)  # It refuses currents that do not suit the machine.
+    return corners
 
 
 def _default_turns(ring: Ring) -> int:

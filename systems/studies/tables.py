@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import PlainValidator, ValidationInfo
 
 from ...blocks import Resonator
 from ...blocks.core import checks
+from ...blocks.core.checks import Unit
 from ..formats import readers
 from ..machine.machine import Impedance
 from ..machine.particle import Particle, as_particle
@@ -18,32 +18,23 @@ from .blocks import shunt_impedance
 from .fills import read_inline_fill
 from .place import Place
 from .plausibility import LONGEST_RING, warn_of_ring
-from .quantities import real_value
-from .schema import Flag, Real, Section, Text, Whole, read, read_type
+from .schema import Flag, Real, Section, Text, Whole, read, read_type, section_of
 
-
-def _time_or_never(value: Any, info: ValidationInfo) -> float:
-    if str(value).strip().lower() in ("inf", "infinity", "inf s"):
-        return math.inf
-    return real_value("damping_time", value, cast(Place, info.context))
+_NEVER = ("inf", "infinity", "inf s")
 
 
 class _RingSection(Section):
+    describes = Ring
     energy: Real
     circumference: Real | None = None
-    rf_frequency: Real | None = None
+    rf_frequency: Annotated[Real, Unit("Hz")] | None = None
     harmonic_number: Whole
     momentum_compaction: Real
     energy_loss: Real
-    damping_time: Annotated[Any, PlainValidator(_time_or_never)]
+    damping_time: Real
     energy_spread: Real
     particle: Any = None
     binomial_exponent: Real | None = None
-
-
-class _ParticleSection(Section):
-    mass: Real
-    charge: Real
 
 
 class FileSection(Section):
@@ -58,7 +49,7 @@ class FileSection(Section):
 
 
 class _FillFile(FileSection):
-    current: Real | None = None
+    current: Annotated[Real, Unit("A")] | None = None
     first_bucket: Whole | None = None
     spacing: Whole | None = None
     noise_floor: Real | None = None
@@ -82,9 +73,10 @@ class _ResonatorFile(FileSection):
 
 
 class _ResonatorSection(Section):
+    describes = Resonator
     frequency: Real
     shunt_impedance: Real | None = None
-    r_over_q: Real | None = None
+    r_over_q: Annotated[Real, Unit("ohm")] | None = None
     q: Real
     count: Whole = 1
     convention: Text = "circuit"
@@ -92,24 +84,27 @@ class _ResonatorSection(Section):
 
 
 class _ImpedanceRows(Section):
-    frequency: list[Real]
-    real: list[Real]
-    imaginary: list[Real]
+    frequency: list[Annotated[Real, Unit("Hz")]]
+    real: list[Annotated[Real, Unit("ohm")]]
+    imaginary: list[Annotated[Real, Unit("ohm")]]
     file: Text | None = None
 
 
 class _WakeRows(Section):
-    time: list[Real]
-    wake: list[Real]
+    time: list[Annotated[Real, Unit("s")]]
+    wake: list[Annotated[Real, Unit("V/C")]]
     file: Text | None = None
 
 
 def read_ring(data: Any, place: Place) -> Ring:
     """A ring by its circumference or by its RF frequency."""
-    section = read(_RingSection, data, place)
+    never = str(data.get("damping_time")).strip().lower() in _NEVER
+    section = read(_RingSection, data | ({"damping_time": 1} if never else {}), place)
     place.at("harmonic_number").limit("buckets", section.harmonic_number)
     section.one_of(place, "circumference", "rf_frequency")
     values = section.given("rf_frequency")
+    if never:
+        values["damping_time"] = math.inf
     if section.particle is not None:
         values["particle"] = _particle(section.particle, place.at("particle"))
     with place.blamed():
@@ -136,7 +131,7 @@ def read_ring(data: Any, place: Place) -> Ring:
 def _particle(data: Any, place: Place) -> Particle:
     if not isinstance(data, dict | str):
         place.fail(f'give "proton", "electron" or {{ mass = "193.687 GeV", charge = 82 }}, not {data!r:.80}.')
-    values = read(_ParticleSection, data, place).given() if isinstance(data, dict) else None
+    values = read(section_of(Particle), data, place).given() if isinstance(data, dict) else None
     with place.blamed():
         return as_particle("Ring", str(data).strip().lower()) if values is None else Particle(**values)
 

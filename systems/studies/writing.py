@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks import Block, Cavity, Generator, Resonator
+from ...blocks import Block, Cavity, Resonator
 from ...blocks.core.block import Sampled
+from ...blocks.core.checks import Unit, field_units
 from ..analysis.digital.fixed_point import FixedPoint
 from ..diagram.diagram import Diagram, SampledDiagram
 from ..display.tables import quantity
@@ -20,13 +21,12 @@ from ..machine.tables import ImpedanceTable, WakeTable
 from .blocks import BLOCKS, CHAINS, wire_ends
 from .fills import as_trains
 from .place import Place
-from .quantities import UNITS, real_value
+from .quantities import RATIO, real_value, spellings
 from .schema import is_nested
 
 Document = dict[str, Any]
 
 _PREFIXED = ("s", "Hz", "Ohm", "A", "V", "eV")
-_WITHOUT_UNIT = ("limit", "rms", "full_scale", "value", "kd")
 _MOST_COUNTED = 10_000  # Beyond this many samples or buckets, a time is easier to read.
 
 
@@ -63,34 +63,36 @@ def field_table(model: Any, place: Place) -> Document:
         elif isinstance(value, Particle):
             table[entry.name] = name_of(value) or field_table(value, place)
         elif entry.default is MISSING or value != entry.default:
-            key = "generator_limit" if isinstance(model, Generator) and entry.name == "limit" else entry.name
-            table[entry.name] = written(key, value, place)
+            table[entry.name] = _field(model, entry.name, place)
     return table
 
 
-def written(key: str, value: Any, place: Place) -> Any:
+def _field(model: Any, name: str, place: Place) -> Any:
+    return written(getattr(model, name), field_units(type(model)).get(name, RATIO), place)
+
+
+def written(value: Any, unit: Unit, place: Place) -> Any:
     """A value for TOML: with a unit or a count of steps, if that reads back exactly."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, tuple | list):
-        return [written("", member, place) for member in value]
-    if isinstance(value, str | bool) or (isinstance(value, int) and key not in UNITS):
+        return [written(member, RATIO, place) for member in value]
+    if isinstance(value, str | bool) or (isinstance(value, int) and unit == RATIO):
         return value
     if value.imag:
         return str(complex(value)).strip("()")
     number = float(value.real)
-    for text in _friendly_forms(key, number, place):
+    for text in _friendly_forms(number, spellings(unit)[0], place) if unit.name else ():
         try:
-            if real_value(key, text, place) == number:
+            if real_value(text, unit, place) == number:
                 return text
         except UnitError:
             continue
     return number
 
 
-def _friendly_forms(key: str, number: float, place: Place) -> list[str]:
-    unit = UNITS.get(key, ("",))[0]
-    if key in _WITHOUT_UNIT or not number or math.isinf(number):
+def _friendly_forms(number: float, unit: str, place: Place) -> list[str]:
+    if not number or math.isinf(number):
         return []
     if unit == "rad":
         return [f"{math.degrees(number):.10g} deg", f"{number!r} rad"]
@@ -110,14 +112,10 @@ def _fill(fill: Fill, ring: Ring, place: Place) -> Document:
     if np.array_equal(fill.buckets, spacing * np.arange(fill.bunches)):
         for current in (float(f"{fill.current:.12g}"), float(fill.bunch_currents[0]) * fill.bunches):
             if Fill.train(ring, fill.bunches, current, spacing) == fill:
-                table = {"bunches": fill.bunches, "current": written("current", current, place)}
+                table = {"bunches": fill.bunches, "current": written(current, Unit("A"), place)}
                 return table if fill.is_uniform else table | {"spacing": spacing}
     if trains := as_trains(fill):
-        usual = {"bunches": 1, "spacing": 1, "repeat": 1, "every": 0}
-        entries = [train._asdict().items() for train in trains]
-        return {
-            "trains": [{k: written(k, v, place) for k, v in entry if v != usual.get(k)} for entry in entries]
-        }
+        return {"trains": [field_table(train, place) for train in trains]}
     return {"buckets": fill.buckets.tolist(), "currents": fill.bunch_currents.tolist()}
 
 
@@ -126,8 +124,8 @@ def _station(station: Station, machine: Machine, place: Place) -> Document:
     if station.custom is None or station.frequency is not None:
         table["harmonic"] = machine.harmonic(station)
     for key in ("voltage", "phase", "sample_time", "loop_at"):
-        if (value := getattr(station, key)) is not None:
-            table[key] = written(key, value, place)
+        if getattr(station, key) is not None:
+            table[key] = _field(station, key, place)
     if station.anti_windup:
         table["anti_windup"] = float(station.anti_windup)
     place = replace(place, sample_time=station.sample_time)
@@ -141,13 +139,13 @@ def _station(station: Station, machine: Machine, place: Place) -> Document:
         if (block := getattr(station, key)) is not None:
             table[key] = _block(block, place.at(key))
     for key in ("set_point_table", "drive_table"):
-        if (values := getattr(station, key)) is not None:
-            table[key] = written(key, values, place)
+        if getattr(station, key) is not None:
+            table[key] = _field(station, key, place)
     return table
 
 
 def _cavity(cavity: Cavity, place: Place) -> Document:
-    table = {entry.name: written(entry.name, getattr(cavity, entry.name), place) for entry in fields(cavity)}
+    table = {entry.name: _field(cavity, entry.name, place) for entry in fields(cavity)}
     rf_frequency = place.ring.rf_frequency if place.ring else math.inf
     if (harmonic := round(cavity.frequency / rf_frequency)) * rf_frequency != cavity.frequency:
         return table
@@ -174,12 +172,12 @@ def _diagram(diagram: Diagram, place: Place) -> Document:
     sources, targets = wire_ends(diagram, "outputs"), wire_ends(diagram, "inputs")
     wires = [
         {"from": sources[wire.source, wire.source_port][0], "to": targets[wire.target, wire.target_port][0]}
-        | ({} if wire.gain == 1 else {"gain": written("gain", wire.gain, place)})
+        | ({} if wire.gain == 1 else {"gain": written(wire.gain, RATIO, place)})
         for wire in diagram.connections
     ]
     table: Document = {"inputs": list(diagram.inputs), "outputs": list(diagram.outputs), "wires": wires}
     if resting := diagram.resting_inputs():
-        table["values"] = {name: written("value", value, place) for name, value in resting.items()}
+        table["values"] = {name: written(value, Unit(None), place) for name, value in resting.items()}
     members = {name: _block(block, place.at("blocks", name)) for name, block in diagram.blocks.items()}
     return table | {"blocks": members}
 

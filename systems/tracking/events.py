@@ -7,6 +7,7 @@ import numpy as np
 
 from ...blocks.core import checks
 from ...blocks.core.arrays import Integers, Real
+from ...blocks.core.checks import Amperes, Ratio, SecondsOrMetres
 from ..machine.ring import Ring
 
 
@@ -138,13 +139,13 @@ class Inject(Event):
     """
 
     buckets: Sequence[int]
-    current: float
-    offset: float = 0
-    energy_offset: float = 0
+    current: Amperes
+    offset: SecondsOrMetres = 0
+    energy_offset: Ratio = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.convert_fields(self, current="A", offset="s", energy_offset="")
+        checks.convert_fields(self)
         listed = checks.vector("Inject", "buckets", self.buckets).tolist()
         buckets = {checks.whole("Inject", "a bucket", bucket, least=0) for bucket in listed}
         object.__setattr__(self, "buckets", tuple(sorted(buckets)))
@@ -169,11 +170,11 @@ class Kick(Event):
     """
 
     mode: int
-    amplitude: float
+    amplitude: SecondsOrMetres
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.convert_fields(self, amplitude="s")
+        checks.convert_fields(self)
         checks.real("Kick", mode=self.mode, amplitude=self.amplitude)
         object.__setattr__(self, "mode", checks.whole("Kick", "mode", self.mode, least=-(2**31)))
 

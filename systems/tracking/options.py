@@ -14,6 +14,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from ...blocks.core import checks
+from ...blocks.core.checks import Seconds, SecondsOrMetres
 
 PRECISIONS = {"single": np.float32, "double": np.float64}
 RIGID_SEED = 1e-4
@@ -75,9 +76,9 @@ class Run:
     profiles: tuple[int, ...] = ()
     snapshots: tuple[int, ...] = ()
     watched_bunches: tuple[int, ...] | None = None
-    checkpoint_every: float = field(default=300.0, metadata=_MAY_CHANGE)
+    checkpoint_every: Seconds = field(default=300.0, metadata=_MAY_CHANGE)
     precision: str = "single"
-    grid_step: float | None = None
+    grid_step: SecondsOrMetres | None = None
     rigid_shape: str = "point"
     stride: int | str = 1
 
@@ -86,7 +87,7 @@ class Run:
 
     def __post_init__(self) -> None:
         owner = self._OWNER
-        checks.convert_fields(self, checkpoint_every="s", grid_step="s")
+        checks.convert_fields(self)
         for name, least in (("turns", self._LEAST_TURNS), ("particles", 1), ("seed", 0)):
             self._set(name, checks.whole(owner, name, getattr(self, name), least))
         for name in ("record_every", "threads"):

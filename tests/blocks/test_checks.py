@@ -57,13 +57,20 @@ def test_what_is_no_list_of_numbers_is_refused(given, unit, message):
 def test_the_fields_of_a_model_are_converted():
     @dataclass(frozen=True)
     class Cable:
-        time: float
-        loss: float | None = None
+        time: checks.Seconds
+        loss: checks.Ohms | None = None
 
         def __post_init__(self):
-            checks.convert_fields(self, time="s", loss="ohm")
+            checks.convert_fields(self)
 
-    assert Cable(Q(2, "ms")) == Cable(0.002)
+    @dataclass(frozen=True)
+    class LongCable(Cable):
+        time: float = 1.0
+        length: float = 0.0
+
+    assert Cable(Q(2, "ms"), Q(1, "kohm")) == Cable(0.002, 1000)
+    # A user's own class declares no units: it inherits those that there are, and keeps what else it is given.
+    assert LongCable(Q(2, "ms"), length=Q(2, "m")) == LongCable(0.002, length=Q(2, "m"))
     with pytest.raises(ValueError, match="Cable: time is in meter"):
         Cable(Q(2, "m"))
     with pytest.raises(TypeError, match="f: cable must be a Cable, not the class Cable itself"):

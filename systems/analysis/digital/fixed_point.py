@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from ....blocks import AmplitudePhaseLoop, Block, as_block
 from ....blocks.core import checks
 from ....blocks.core.block import BlockLike, single_ported
+from ....blocks.core.checks import Seconds
 from ....blocks.core.netlist import Netlist
 from .accuracy import ANOTHER_FILTER, SAME_FILTER, Reference
 from .layout import InSections, Layout, layout_of
@@ -30,11 +31,11 @@ class FixedPoint(InSections):
     """
 
     block: Block
-    sample_time: float
+    sample_time: Seconds
     bits: int
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, sample_time="s")
+        checks.convert_fields(self)
         checks.positive("quantize", sample_time=self.sample_time)
         object.__setattr__(self, "block", single_ported(self.block))
         object.__setattr__(self, "bits", checks.whole("quantize", "bits", self.bits, least=2))

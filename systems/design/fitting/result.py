@@ -10,18 +10,13 @@ from ....blocks import Block
 from ...analysis.fits.result import Fit, number_text
 from ...analysis.fits.unknowns import Values
 from ...display.tables import Table, quantity
-from ...machine.parameters import parameter
+from ...machine.parameters import parameter, parameter_unit
 from ...machine.station.station import Station
 
 GAINS = ("kp", "ki", "kd", "gain", "k", "comb_gain")
 """The last words of the names of gains."""
 
 _ANGLES = ("phase", "loop_phase", "angle")
-_UNITS = (
-    {"ki": "1/s", "shunt_impedance": "Ohm", "load": "Ohm"}
-    | dict.fromkeys(("time", "delay", "period", "advance", "kd"), "s")
-    | dict.fromkeys(("detuning", "bandwidth", "cutoff", "frequency", "width", "derivative_cutoff"), "Hz")
-)
 # Noise alone puts a value this many standard errors from the design in three fits of a thousand.
 _SIGNIFICANT = 3
 
@@ -104,8 +99,7 @@ class StationFit(Fit):
         """A `value` of the parameter `name` as text with so many `digits`, and with its unit."""
         if is_angle(name):
             return number_text(math.degrees(value.real), "deg", digits)
-        unit = "deg" if name.endswith("_deg") else _UNITS.get(name.rpartition(".")[2], "")
-        return number_text(value, unit, digits)
+        return number_text(value, (parameter_unit(name).name or "").replace("ohm", "Ohm"), digits)
 
 
 def value_in(station: Station, name: str) -> Any:

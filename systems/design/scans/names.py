@@ -3,20 +3,8 @@
 from collections.abc import Iterable
 
 from ...machine.machine import Machine
-from ...machine.parameters import parameter
+from ...machine.parameters import parameter, parameter_unit
 
-_FIELDS_BY_UNIT = {
-    "A": "current",
-    "eV": "energy energy_loss mass",
-    "m": "circumference",
-    "V": "voltage",
-    "rad": "phase angle",
-    "ohm": "shunt_impedance load",
-    "s": "time sample_time damping_time period advance kd",
-    "1/s": "ki",
-    "Hz": "frequency detuning bandwidth cutoff derivative_cutoff synchrotron_frequency width",
-}
-_UNITS = {field: unit for unit, fields in _FIELDS_BY_UNIT.items() for field in fields.split()}
 _WORDS = {
     "margin": "min |1 + L|",
     "modulus_margin": "min |1 + L|",
@@ -31,11 +19,8 @@ def in_words(variable: str) -> str:
 
 
 def unit_of(machine: Machine, name: str) -> str:
-    """The unit of a parameter; empty for a ratio, and for a field that a user's block has named."""
-    full = next(iter(parameter(machine, name)))
-    if full.endswith("_deg"):
-        return "deg"
-    return "A" if full.endswith("generator.limit") else _UNITS.get(full.rpartition(".")[2], "")
+    """The unit of a parameter; empty for a ratio, and where it is not known."""
+    return parameter_unit(next(iter(parameter(machine, name)))).name or ""
 
 
 def check_names(owner: str, machine: Machine, names: Iterable[str]) -> None:

@@ -4,9 +4,10 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from ....blocks.core import checks
+from ....blocks.core.checks import Amperes, Ratio, Seconds, Unit
 from ...display.tables import quantity
 from ...machine.machine import Machine
 from ...machine.station.station import Station
@@ -95,14 +96,14 @@ class Corners:
     (51, "full current; 'main' gain × 0.9, phase -10°; 'harmonic' gain × 0.9, phase -10°")
     """
 
-    currents: Sequence[float] | None = None
-    gain: float = 0.0
-    phase_deg: float = 0.0
-    delay: float = 0.0
+    currents: Sequence[Amperes] | None = None
+    gain: Ratio = 0.0
+    phase_deg: Annotated[float, Unit("deg")] = 0.0
+    delay: Seconds = 0.0
     together: bool = False
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, gain="", phase_deg="deg", delay="s")
+        checks.convert_fields(self)
         checks.non_negative("Corners", gain=self.gain, phase_deg=self.phase_deg, delay=self.delay)
         checks.flag("Corners", together=self.together)
         if self.gain >= 1:
@@ -110,7 +111,7 @@ class Corners:
         if self.phase_deg >= 180:
             raise ValueError(f"Corners: phase_deg is {self.phase_deg:g}. Give less than 180.")
         if self.currents is not None:
-            currents = checks.array("Corners", "currents", self.currents, "A", real=True).ravel().tolist()
+            currents = checks.array("Corners", "currents", self.currents, real=True).ravel().tolist()
             for current in currents:
                 checks.non_negative("Corners", currents=current)
             object.__setattr__(self, "currents", tuple(map(float, currents)))

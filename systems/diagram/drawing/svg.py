@@ -21,11 +21,6 @@ _WIDEST_NESTED = 700  # pixels, beyond which a nested diagram would drown the on
 _FRAME_SHARE = 0.8  # of the drawing's width, which leaves room for the wires that pass a frame
 _MOST_LINES = 7  # in a box
 _BORDER = 12  # pixels
-_UNITS = {
-    "s": "time period advance sample_time",
-    "Hz": "frequency detuning cutoff width bandwidth derivative_cutoff synchrotron_frequency",
-    "Ω": "shunt_impedance load",
-}
 _SYMBOLS = {"shunt_impedance": "R", "synchrotron_frequency": "fs", "derivative_cutoff": "cutoff"}
 
 
@@ -190,13 +185,11 @@ def _settings(block: Block) -> Iterator[str]:
     if _parts(block) is not None:
         yield f"{_size(block)} blocks"
         return
-    is_ours = type(block).__module__.startswith("ringloop.")
+    units = {name: unit.name or "" for name, unit in checks.field_units(type(block)).items()}
     for field in fields(block) if is_dataclass(block) else ():
         value, name = getattr(block, field.name), _SYMBOLS.get(field.name, field.name)
         if isinstance(value, numbers.Complex) and value != field.default:
-            unit = next(
-                (unit for unit, names in _UNITS.items() if is_ours and field.name in names.split()), ""
-            )
+            unit = {"s": "s", "Hz": "Hz", "ohm": "Ω"}.get(units.get(field.name, ""), "")
             yield name if value is True else f"{name} {figures.number(complex(value), unit)}"
         elif isinstance(value, tuple) and all(isinstance(item, numbers.Complex) for item in value):
             listed = ", ".join(figures.number(item) for item in value[:4])

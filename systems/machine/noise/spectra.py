@@ -10,6 +10,7 @@ from scipy.special import exprel
 
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
+from ....blocks.core.checks import Hertz, Radians
 
 _HIGHEST_LEVEL = 90
 """In dBc/Hz. Free-running oscillators pass 0 close to the carrier, but a level above this has lost its
@@ -161,12 +162,14 @@ class SpectralLine:
         In rad, as bucket 0 passes in turn 0.
     """
 
-    frequency: float
+    frequency: Hertz
     amplitude: float
-    phase: float = 0
+    phase: Radians = 0
 
     def __post_init__(self) -> None:
-        checks.convert_fields(self, frequency="Hz", amplitude=_unit_of(self.amplitude), phase="rad")
+        checks.convert_fields(self)
+        amplitude = checks.number("SpectralLine", "amplitude", self.amplitude, _unit_of(self.amplitude))
+        object.__setattr__(self, "amplitude", amplitude)
         checks.positive("SpectralLine", frequency=self.frequency)
         checks.non_negative("SpectralLine", amplitude=self.amplitude)
         checks.real("SpectralLine", phase=self.phase)

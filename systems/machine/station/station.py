@@ -9,6 +9,7 @@ from typing import Any, Literal
 from ....blocks import Block, Cavity, Gain, Generator, as_block
 from ....blocks.core import checks
 from ....blocks.core.block import Circuit, single_ported
+from ....blocks.core.checks import Hertz, Radians, Ratio, Seconds, Volts
 from ....blocks.core.netlist import Netlist
 from ....blocks.core.steady import NoSteadyState, SteadyState, linearized, steady_state
 from ...diagram.diagram import Diagram, find_signal
@@ -63,15 +64,15 @@ class Station:
 
     name: str
     cavity: Cavity | None
-    voltage: float | None
-    phase: float | None
+    voltage: Volts | None
+    phase: Radians | None
     controller: Any = None
     generator: Any = None
-    sample_time: float | None = None
+    sample_time: Seconds | None = None
     _: KW_ONLY
     tuner: Any = None
-    anti_windup: float = 0
-    frequency: float | None = None
+    anti_windup: Ratio = 0
+    frequency: Hertz | None = None
     """The carrier in Hz of an ideal station or of a custom diagram."""
     custom: Diagram | None = None
     loop_at: str | None = None
@@ -176,7 +177,7 @@ class Station:
         if not isinstance(self.name, str) or not self.name:
             raise TypeError(f"Station: the name must be text that is not empty, not {self.name!r}.")
         owner = self._owner
-        checks.convert_fields(self, voltage="V", phase="rad", sample_time="s", frequency="Hz", anti_windup="")
+        checks.convert_fields(self)
         checks.positive_or_none(owner, sample_time=self.sample_time, frequency=self.frequency)
         checks.non_negative(owner, anti_windup=self.anti_windup)
         if self.voltage is not None or self.phase is not None:
