@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .core import checks
 from .core.block import Block, Ports
 from .core.checks import Hertz, Ohms, Ratio
-from .core.netlist import Netlist
+from .core.netlist import Netlist, Part
 from .polar import Product
 
 _SERIES_BELOW = 0.02
@@ -77,7 +77,9 @@ class Cavity(Block):
 
     def build(self, net: Netlist, source: int) -> int:
         """Add the cavity's pole to `net`, driven by the node `source`, and return the voltage's node."""
-        return net.pole(net.node((source, self.residue)), self.pole)
+        voltage = net.pole(drive := net.node((source, self.residue)), self.pole)
+        net.parts.append(Part(self, {"drive": drive, "voltage": voltage, "probe": voltage}))
+        return voltage
 
 
 @dataclass(frozen=True)
@@ -105,11 +107,15 @@ class TunedCavity(Block):
 
     def build_ports(self, net: Netlist, sources: Ports) -> Ports:
         """Add the cavity to `net`, fed from the nodes `sources`, and return the voltage's node."""
-        rate = net.node((sources["in"], self.cavity.residue))
-        voltage = net.pole(rate, self.cavity.pole)
-        turned = Product().build_ports(net, {"in": voltage, "factor": sources["tuner"]})["out"]
-        net.wire(turned, rate, 2j * math.pi)
-        return {"out": voltage}
+        drive, tuner = net.node((sources["in"], self.cavity.residue)), net.node((sources["tuner"], 1))
+        voltage = net.pole(rate := net.node((drive, 1)), self.cavity.pole)
+        net.wire(Product().build_ports(net, {"in": voltage, "factor": tuner})["out"], rate, 2j * math.pi)
+        # The tuner turns the true voltage, so an error of the pickup needs a node of its own.
+        probe = net.node((voltage, 1))
+        net.parts.append(
+            Part(self.cavity, {"drive": drive, "voltage": voltage, "probe": probe, "tuner": tuner})
+        )
+        return {"out": probe}
 
 
 def held_weights(pole: complex, time: float) -> tuple[complex, complex, complex]:

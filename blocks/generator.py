@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from .core import checks
 from .core.block import Block, Gain, series
 from .core.checks import Amperes, Hertz, Ohms, Radians, Ratio
+from .core.netlist import Netlist, Part
 from .filters import LowPass
 from .saturation import Saturation
 
@@ -50,3 +51,8 @@ class Generator(Block):
         if self.bandwidth is not None:
             stages.append(LowPass(self.bandwidth))
         return series(*stages)
+
+    def build(self, net: Netlist, source: int) -> int:
+        current = super().build(net, source)
+        net.parts.append(Part(self, {"drive": source, "current": current}))
+        return current

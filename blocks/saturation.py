@@ -31,6 +31,9 @@ class Saturation(StepBlock):
     def parameters(self, sample_time: float) -> list[float]:
         return [self.limit, self.sharpness or 0.0]
 
+    def largest_output(self) -> float:
+        return self.limit
+
     @staticmethod
     def step(state: State, p: Parameters, u: complex) -> complex:
         """One sample of `u`, clipped. `p` holds the limit and the sharpness, which is 0 for a hard clip."""

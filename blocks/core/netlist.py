@@ -39,6 +39,7 @@ class StepLaw(Protocol):
     def usual_gain(self) -> float: ...
     def parameters(self, sample_time: float) -> Sequence[float] | NDArray[np.float64]: ...
     def added_period(self) -> NDArray[np.complex128] | None: ...
+    def largest_output(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Lag:
 
 
 @dataclass(frozen=True)
-class Step:
+class StepElement:
     """output = law.step(state, parameters, *sources), once a sample."""
 
     sources: tuple[int, ...]
@@ -89,17 +90,39 @@ class Measured:
     sweep: Sweep
 
 
-Element = Pole | Slope | Lag | Step | Measured
+Element = Pole | Slope | Lag | StepElement | Measured
 
 
 def sources_of(element: Element) -> tuple[int, ...]:
     """The nodes that an element reads."""
-    return element.sources if isinstance(element, Step) else (element.source,)
+    return element.sources if isinstance(element, StepElement) else (element.source,)
+
+
+class Part(NamedTuple):
+    """A `block` that stands for hardware, such as a cavity, with its `nodes` by their role.
+
+    Its `name` is that of the diagram's block that holds it.
+    """
+
+    block: Any
+    nodes: dict[str, int]
+    name: str = ""
+
+
+class Regulation(NamedTuple):
+    """The constant value of the `input` is the one that gives the `node` this `value`."""
+
+    input: str
+    node: int
+    value: complex = 0
 
 
 @dataclass
 class Netlist:
-    """A signal-flow graph under construction. Transformations only append nodes, so numbers stay valid."""
+    """A signal-flow graph under construction. Transformations only append nodes, so numbers stay valid.
+
+    Of several steady states, the one that counts is that nearest to the state which `start` leads to.
+    """
 
     size: int = 0
     wires: list[Wire] = field(default_factory=list)
@@ -108,6 +131,8 @@ class Netlist:
     outputs: dict[str, int] = field(default_factory=dict)
     signals: dict[str, int] = field(default_factory=dict)
     clocks: set[float] = field(default_factory=set)
+    parts: list[Part] = field(default_factory=list, compare=False)
+    start: Regulation | None = None
 
     def node(self, *terms: tuple[int, complex]) -> int:
         """A new node, which is the sum of the (node, gain) terms."""
@@ -152,6 +177,8 @@ class Netlist:
             dict(self.outputs),
             dict(self.signals),
             set(self.clocks),
+            list(self.parts),
+            self.start,
         )
 
     def include(self, other: "Netlist", inputs: dict[str, int]) -> dict[str, int]:
@@ -160,7 +187,7 @@ class Netlist:
         self.size += other.size
         self.wires += [Wire(w.source + shift, w.target + shift, w.gain, w.mirror) for w in other.wires]
         for element in other.elements:
-            if isinstance(element, Step):
+            if isinstance(element, StepElement):
                 sources = tuple(node + shift for node in element.sources)
                 self.elements.append(replace(element, sources=sources, output=element.output + shift))
             else:
@@ -168,6 +195,7 @@ class Netlist:
                 self.elements.append(moved)
         self.signals.update({name: node + shift for name, node in other.signals.items()})
         self.clocks |= other.clocks
+        self.parts += [p._replace(nodes={k: n + shift for k, n in p.nodes.items()}) for p in other.parts]
         for name, node in inputs.items():
             self.wire(node, other.inputs[name] + shift)
         return {name: node + shift for name, node in other.outputs.items()}
@@ -184,15 +212,15 @@ class Netlist:
         injected = net.node()
         net.wires = [w._replace(source=injected) if w.source == node else w for w in net.wires]
         net.elements = [
-            replace(e, source=injected) if not isinstance(e, Step) and e.source == node else e
+            replace(e, source=injected) if not isinstance(e, StepElement) and e.source == node else e
             for e in net.elements
         ]
         return net.between(injected, node, -1)
 
     @property
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[StepElement]:
         """The elements with a step function, which may be nonlinear."""
-        return [element for element in self.elements if isinstance(element, Step)]
+        return [element for element in self.elements if isinstance(element, StepElement)]
 
     @property
     def has_sweeps(self) -> bool:
@@ -209,7 +237,7 @@ class Netlist:
         """The sample time if the circuit is wholly in the z-domain, else None."""
         if not self.clocks or max(self.clocks) > min(self.clocks) * (1 + 1e-9):
             return None
-        clocked = all(isinstance(e, Step) or (isinstance(e, Lag) and e.clock) for e in self.elements)
+        clocked = all(isinstance(e, StepElement) or (isinstance(e, Lag) and e.clock) for e in self.elements)
         return min(self.clocks) if clocked else None
 
     def names_of(self, nodes: Iterable[int]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from . import checks
 from .elimination import eliminate
 from .graphs import ordered_components
-from .netlist import Lag, Netlist, Pole, Slope, Step, sources_of
+from .netlist import Lag, Netlist, Pole, Slope, StepElement, sources_of
 
 METHODS = ("bilinear", "zoh")
 MAX_DELAY_SAMPLES = 50_000_000  # a delay line of about 1 GB
@@ -40,7 +40,7 @@ def sampled(
                     'or use method="bilinear".'
                 )
             _bilinear_slope(result, element, sample_time)
-        elif isinstance(element, Step) or element in keep:
+        elif isinstance(element, StepElement) or element in keep:
             result.elements.append(element)
         elif isinstance(element, Pole) and element not in held:
             _bilinear_pole(result, element, sample_time)

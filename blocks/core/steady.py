@@ -1,6 +1,7 @@
 """The constant state of a netlist, and the linear netlist about it."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,11 @@ from numpy.typing import NDArray
 
 from .arrays import Complex
 from .elimination import eliminate, real_form
-from .netlist import Lag, Measured, Netlist, Pole, Step, sources_of
-from .slopes import StepMap
+from .netlist import Lag, Measured, Netlist, Pole, StepElement, sources_of
 
 _TOLERANCE = 1e-11  # of the equations' terms: well above their rounding, and far below any use
 _ITERATIONS = 60  # Newton's method needs under ten, unless there is no solution
+_AGREEMENT = 1e-7  # between two central differences: a thousand times the best that rounding allows
 _INTEGRATOR_RELUCTANCE = 1e-3  # where a bias could do its work, an integrator takes this share, squared
 
 
@@ -63,7 +64,7 @@ def linearized(
     With `sources_as_inputs`, whatever a feed-forward table adds becomes an input named by its output node.
     """
     result = net.copy()
-    result.elements = [element for element in net.elements if not isinstance(element, Step)]
+    result.elements = [element for element in net.elements if not isinstance(element, StepElement)]
     for step in net.steps:
         law = StepMap(step, sample_time)
         direct, mirror = law.slopes(
@@ -115,7 +116,9 @@ class _Equations:
         regulate: tuple[str, str, complex] | None,
     ) -> None:
         static, count = eliminate(net), len(net.elements)
-        self.maps = {k: StepMap(e, sample_time) for k, e in enumerate(net.elements) if isinstance(e, Step)}
+        self.maps = {
+            k: StepMap(e, sample_time) for k, e in enumerate(net.elements) if isinstance(e, StepElement)
+        }
         states = sum(law.states for law in self.maps.values())
         known = count + len(net.inputs)
         self.direct, self.mirror = (
@@ -140,7 +143,7 @@ class _Equations:
                 at_carrier = element.sweep(np.zeros(1))[0]
                 self.linear[0, k] += at_carrier * self.direct[element.source]
                 self.linear[1, k] += at_carrier * self.mirror[element.source]
-            elif isinstance(element, Step):
+            elif isinstance(element, StepElement):
                 columns = list(range(known, known := known + self.maps[k].states))
                 self.state_columns[k] = columns
                 self.linear[0, columns, columns] = -1
@@ -196,3 +199,74 @@ def _equilibrate(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDAr
         columns = -((logs + rows[:, None]) * present).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
     largest = (sizes * np.exp(rows[:, None] + columns)).max(axis=1, initial=0)
     return (np.exp(rows) / np.where(largest > 0, largest, 1)).repeat(2), np.exp(columns).repeat(2)
+
+
+class StepMap:
+    """One call of a step function as a map from (inputs, state) to (output, next state)."""
+
+    def __init__(self, step: StepElement, sample_time: float | None) -> None:
+        self.step = step
+        self.states = 0 if step.law.transparent else step.law.states
+        if self.states and sample_time is None:
+            raise ValueError(
+                f"{step.label} has state, so its response depends on the sample time. "
+                "Call .discretize(sample_time) first, or give its station a sample_time."
+            )
+        self.parameters = np.asarray(step.law.parameters(sample_time or math.nan), float)
+
+    def __call__(self, point: Complex) -> Complex:
+        law, count = self.step.law, len(self.step.sources)
+        if law.transparent:
+            added = law.added_period()
+            return point[:1] + (0 if added is None else added.mean())
+        state = point[count:].copy()
+        output = law.step(state, self.parameters, *map(complex, point[:count]))
+        return np.concatenate([[complex(output)], state])
+
+    def guessed_slopes(self) -> tuple[Complex, Complex]:
+        """A linear stand-in, from which to search for the steady state."""
+        slopes = np.zeros((2, 1 + self.states, len(self.step.sources) + self.states), complex)
+        slopes[0, 0, 0] = self.step.law.usual_gain
+        return slopes[0], slopes[1]
+
+    def slopes(self, point: Complex) -> tuple[Complex, Complex]:
+        """(direct, mirror), such that a small change d moves the result by direct @ d + mirror @ conj(d)."""
+        if self.step.law.transparent:
+            return np.ones((1, 1), complex), np.zeros((1, 1), complex)
+        along_i, along_q = (
+            np.column_stack([_derivative(self, point, k, direction) for k in range(point.size)])
+            for direction in (1, 1j)
+        )
+        direct, mirror = (along_i - 1j * along_q) / 2, (along_i + 1j * along_q) / 2
+        if not (np.isfinite(direct).all() and np.isfinite(mirror).all()):
+            raise ValueError(
+                f"{self.step.label} returns NaN or infinity near the input {point[0]:g}, so it cannot be "
+                "linearised there. Give the operating point, or guard its step function."
+            )
+        return direct, np.where(abs(mirror) > _AGREEMENT * abs(direct), mirror, 0)
+
+
+def _derivative(
+    function: Callable[[Complex], Complex], point: Complex, k: int, direction: complex
+) -> Complex:
+    """Central differences at shrinking steps until two agree, since a signal's scale is not known."""
+
+    def difference(size: float) -> Complex:
+        change = np.zeros_like(point)
+        change[k] = size * direction
+        return (function(point + change) - function(point - change)) / (2 * size)
+
+    magnitude = abs(point[k])
+    size, smallest = 1e-3 * max(magnitude, 1), max(1e-8 * magnitude, 1e-18)
+    previous = best = difference(size)
+    least = math.inf
+    while size > smallest:
+        size /= 10
+        estimate = difference(size)
+        gap = abs(estimate - previous).max()
+        if gap <= _AGREEMENT * abs(estimate).max() and (estimate.any() or least == math.inf or gap == 0):
+            return estimate
+        if gap < least:
+            best, least = estimate, gap
+        previous = estimate
+    return best

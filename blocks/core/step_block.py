@@ -1,6 +1,7 @@
 """Blocks that are given by a step function."""
 
 import inspect
+import math
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from . import formulas
 from .block import Block, Ports, single_ported
-from .netlist import Netlist, Step
+from .netlist import Netlist, StepElement
 
 State = NDArray[np.complex128]
 Parameters = NDArray[np.float64]
@@ -72,6 +73,10 @@ class StepBlock(Block):
         """One period of the signal that a transparent block adds, if it adds one."""
         return None
 
+    def largest_output(self) -> float:
+        """The largest magnitude that the output can have, in its SI unit. It sets a station's power limit."""
+        return math.inf
+
     def _formula(self) -> str:
         return formulas.name(type(self).__name__)
 
@@ -90,7 +95,7 @@ class StepBlock(Block):
             )
         law: Any = self
         reads = tuple(net.node((sources[port], 1)) for port in self.ports)
-        net.elements.append(Step(reads, output := net.node(), law, name))
+        net.elements.append(StepElement(reads, output := net.node(), law, name))
         return {"out": output}
 
 

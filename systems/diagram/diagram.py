@@ -1,5 +1,6 @@
 """The graph of blocks and wires, and its reduction to a netlist."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import networkx as nx
 from ...blocks.core import checks
 from ...blocks.core.block import Block, BlockLike, Circuit, Prebuilt, Sampled, as_block
 from ...blocks.core.linear_form import LinearForm, linear_form
-from ...blocks.core.netlist import Netlist
+from ...blocks.core.netlist import Netlist, Regulation
 from ...blocks.core.steady import small_signal
 from .connections import Connection, Terminal
 from .drawing import to_svg
@@ -154,19 +155,69 @@ class Diagram(Wired):
         self.graph.add_node(terminal, **({} if value is None else {"value": value}))
         return self if target is None else self._wire((terminal, None), target, gain)
 
-    def output(self, name: str, of: str, gain: complex = 1) -> Self:
+    def output(self, name: str, of: str | None = None, gain: complex = 1) -> Self:
         """Name an output and wire it, and return the diagram. Call it again to add more signals.
 
         Parameters
         ----------
         name : str
-        of : str
+        of : str, optional
             The output port that feeds it.
         gain : complex
             What that wire multiplies by.
         """
         _check_name(name)
-        return self._wire(self._port(of, "outputs"), (Terminal("output", name), None), gain)
+        source, terminal = None if of is None else self._port(of, "outputs"), Terminal("output", name)
+        if source is None:
+            self.graph.add_node(terminal)
+        return self if source is None else self._wire(source, (terminal, None), gain)
+
+    def replace(self, name: str, block: BlockLike) -> Self:
+        """Put `block` in the place of the block `name`, with the same wires, and return the diagram."""
+        checks.one_of("Diagram", "block", name, self.blocks)
+        self.graph.nodes[name]["block"] = as_block(block)
+        return self
+
+    def rewire(self, remove: Iterable[Connection] = (), add: Iterable[Connection] = ()) -> Self:
+        """`remove` some of the `connections` and `add` others, and return the diagram."""
+        for wire in list(remove):
+            keys = self.graph.get_edge_data(wire.source, wire.target, default={})
+            same = {"source_port": wire.source_port, "target_port": wire.target_port, "gain": wire.gain}
+            if (key := next((key for key in keys if keys[key] == same), None)) is None:
+                raise ValueError(f"Diagram: there is no wire {wire}. Give one of .connections.")
+            self.graph.remove_edge(wire.source, wire.target, key)
+        for wire in list(add):
+            self._wire(wire[:2], wire[2:4], wire.gain)
+        return self
+
+    def rename_ports(self, inputs: Mapping[str, str], outputs: Mapping[str, str]) -> Self:
+        """Give `inputs` and `outputs` the new names that these map them to, and return the diagram."""
+        sides = ("input", inputs), ("output", outputs)
+        names = {Terminal(kind, old): Terminal(kind, side[old]) for kind, side in sides for old in side}
+        self.graph = nx.relabel_nodes(self.graph, names)
+        return self
+
+    def remove_input(self, name: str) -> Self:
+        """Remove the input `name` with its wires, and return the diagram."""
+        checks.one_of("Diagram", "input", name, self.inputs)
+        self.graph.remove_node(Terminal("input", name))
+        return self
+
+    def start_at(self, output: str, value: complex, by: str) -> Self:
+        """Choose among several steady states, as of a resonance curve that folds over. Returns the diagram.
+
+        Parameters
+        ----------
+        output, value
+            The search for the steady state starts where this output has this value, in its SI unit.
+        by
+            The input that is adjusted to reach that start. It then gets its own `value` back.
+        """
+        checks.one_of("Diagram", "output", output, self.outputs)
+        checks.one_of("Diagram", "input", by, self.inputs)
+        checks.finite("Diagram.start_at", value=value)
+        self.graph.graph["start"] = by, output, value
+        return self
 
     def resting_inputs(self) -> dict[str, complex]:
         """The `value` of each input that has one."""
@@ -205,8 +256,12 @@ class Diagram(Wired):
         for name, block in self.blocks.items():
             self._check_connected(name, block)
             fed = {port: net.node() for port in block.inputs}
-            net.signals = {}
+            net.signals, earlier = {}, len(net.parts)
             given = {port: net.node((node, 1)) for port, node in block.build_ports(net, fed).items()}
+            net.parts[earlier:] = [
+                part._replace(name=f"{name}.{part.name}" if part.name else name)
+                for part in net.parts[earlier:]
+            ]
             targets |= {(name, port): node for port, node in fed.items()}
             sources |= {(name, port): node for port, node in given.items()}
             signals |= {f"{name}.{inner}": node for inner, node in (net.signals | fed | given).items()}
@@ -217,6 +272,9 @@ class Diagram(Wired):
                 sources[wire.source, wire.source_port], targets[wire.target, wire.target_port], wire.gain
             )
         net.signals = signals | named
+        by, output, value = self.graph.graph.get("start", (None, None, 0))
+        if by in net.inputs and output in net.outputs:
+            net.start = Regulation(by, net.outputs[output], value)
         return net
 
     def __eq__(self, other: object) -> bool:

@@ -52,7 +52,7 @@ def _content(value: object) -> dict[str, Any]:
     if isinstance(value, Diagram):
         return {"blocks": value.blocks, "wires": value.connections, "inputs": value.resting_inputs()}
     if is_dataclass(value):
-        items = ((field, getattr(value, field.name)) for field in fields(value))
+        items = ((field, getattr(value, field.name)) for field in fields(value) if field.compare)
         return {f.name: item for f, item in items if not (isinstance(item, _SIMPLE) and item == f.default)}
     own = getattr(value, "__dict__", {})
     return {name: item for name, item in own.items() if isinstance(item, numbers.Number | str | np.ndarray)}

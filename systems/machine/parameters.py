@@ -224,7 +224,7 @@ def _visit(value: Any, path: Path, visit: Visitor, seen: Counter[str] | None = N
     if isinstance(value, Diagram):
         copied = value.copy()
         for name, block in value.blocks.items():
-            copied.graph.nodes[name]["block"] = _visit(block, (*path, name), visit)
+            copied.replace(name, _visit(block, (*path, name), visit))
         return value if copied == value else copied
     if isinstance(value, Series | Parallel):
         members = _visit_members(value.blocks, path, visit, Counter() if seen is None else seen)

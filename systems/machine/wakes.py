@@ -41,16 +41,58 @@ class WakeTerm(NamedTuple):
     pole: complex
 
 
+class Wave(NamedTuple):
+    """A voltage Re[a exp(pτ)] that all bunches share: that of a cavity mode, a resonator or an ideal station.
+
+    Its envelope a moves freely as exp(pole t), and a charge q at τ adds jump q exp(-pτ) to it.
+
+    Parameters
+    ----------
+    pole
+        In 1/s, about the carrier.
+    carrier
+        In rad/s; zero for a term of an impedance.
+    jump
+        In V/C.
+    steady
+        The phasor of an ideal station, in V.
+    station
+        Its station's name; None for a term of an impedance.
+    """
+
+    pole: complex
+    carrier: float
+    jump: complex
+    steady: complex = 0
+    station: str | None = None
+
+    @property
+    def exponent(self) -> complex:
+        """p = pole + i carrier, in 1/s."""
+        return self.pole + 1j * self.carrier
+
+
+def waves_of(machine: Machine) -> list[Wave]:
+    """The stations' waves in their order, and then the `ringing_terms`."""
+    return _station_waves(machine) + [Wave(pole, 0, -residue) for residue, pole in ringing_terms(machine)]
+
+
+def _station_waves(machine: Machine) -> list[Wave]:
+    waves = []
+    for name, station in machine.stations.items():
+        carrier = 2 * np.pi * station.carrier
+        waves += [Wave(mode.pole, carrier, -2 * mode.residue, 0, name) for mode in station.cavity_modes]
+        if station.kind == "ideal":
+            waves.append(Wave(0, carrier, 0, station.set_point, name))
+    return waves
+
+
 def cavity_terms(machine: Machine) -> list[WakeTerm]:
     """The wakes of the stations' cavities with their loops open, in the order of the stations.
 
     Each is W(t) = Re[(ω_r R_L/Q_L) exp((λ + iω_carrier) t)], and always counts as ringing.
     """
-    return [
-        WakeTerm(2 * mode.residue, mode.pole + 2j * np.pi * station.carrier)
-        for station in machine.stations.values()
-        for mode in station.cavity_modes
-    ]
+    return [WakeTerm(-wave.jump, wave.exponent) for wave in _station_waves(machine) if wave.jump]
 
 
 def ringing_terms(machine: Machine) -> list[WakeTerm]:

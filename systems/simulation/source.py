@@ -13,7 +13,7 @@ import numpy as np
 
 from ...blocks.core.arrays import Complex
 from ...blocks.core.elimination import eliminate
-from ...blocks.core.netlist import Lag, Netlist, Step
+from ...blocks.core.netlist import Lag, Netlist, StepElement
 from .sharing import with_shared_nodes
 
 _UNROLLED_TAPS = 8
@@ -86,7 +86,7 @@ class _Writer:
         self.unwired = {e.output: column for column, e in enumerate(net.elements) if e.output not in fed}
         self.constants = {column: constants.get(name, 0) for name, column in columns.items()}
 
-    def write(self, steps: list[tuple[int, Step]], outputs: Sequence[int], watched: bool) -> Listing:
+    def write(self, steps: list[tuple[int, StepElement]], outputs: Sequence[int], watched: bool) -> Listing:
         lines: dict[int, dict[int, int]] = defaultdict(dict)
         for column, element in enumerate(self.net.elements):
             if isinstance(element, Lag):
@@ -159,7 +159,7 @@ class _Writer:
     def _slot(self, source: int, time: str) -> str:
         return f"state[line{source} + ({time} & mask{source})]"
 
-    def _bind(self, column: int, step: Step) -> None:
+    def _bind(self, column: int, step: StepElement) -> None:
         """Give a step function its views of the state and of the parameters."""
         parameters = self.result.parameters
         self.result.steps[f"step{column}"] = step.law.step
@@ -170,10 +170,10 @@ class _Writer:
         self.before.append(f"s{column} = state[{self._size(place.start)} : {self._size(place.stop)}]")
         self.before.append(f"p{column} = parameters[{first} : {self._size(len(parameters))}]")
 
-    def _call(self, column: int, step: Step) -> str:
+    def _call(self, column: int, step: StepElement) -> str:
         return f"step{column}(s{column}, p{column}, {', '.join(map(self._sum, step.sources))})"
 
-    def _step_output(self, column: int, step: Step) -> None:
+    def _step_output(self, column: int, step: StepElement) -> None:
         """With no feedthrough, the output comes before the input is known, from a copy of the state."""
         if step.law.feedthrough:
             self.body.append(f"x{column} = complex({self._call(column, step)})")
@@ -243,9 +243,11 @@ class _Writer:
         self.body.append(f"for j in range({count}): {name} += gains[{first_gain} + j] * {tap}")
 
 
-def _ordered_steps(net: Netlist) -> list[tuple[int, Step]]:
+def _ordered_steps(net: Netlist) -> list[tuple[int, StepElement]]:
     """The step functions, each after those whose output it needs in the same sample."""
-    steps = {column: element for column, element in enumerate(net.elements) if isinstance(element, Step)}
+    steps = {
+        column: element for column, element in enumerate(net.elements) if isinstance(element, StepElement)
+    }
     if not steps:
         return []
     static = eliminate(net)
@@ -260,7 +262,7 @@ def _ordered_steps(net: Netlist) -> list[tuple[int, Step]]:
     return [(column, steps[column]) for column in nx.lexicographical_topological_sort(graph)]
 
 
-def _cycle_message(net: Netlist, step: Step) -> str:
+def _cycle_message(net: Netlist, step: StepElement) -> str:
     graph = nx.DiGraph((wire.source, wire.target) for wire in net.wires)
     graph.add_edges_from((node, s.output) for s in net.steps if s.law.feedthrough for node in s.sources)
     paths = nx.single_source_shortest_path(graph, step.output)

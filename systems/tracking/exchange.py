@@ -1,6 +1,6 @@
 """All that passes between the bunches and the fields.
 
-Every voltage that bunches share is a sum of waves V exp(pτ), as `machine.waves` lists them. So the fields
+Every voltage that bunches share is a sum of waves V exp(pτ), as `wakes.waves_of` lists them. So the fields
 need only one number for each wave and bunch, whatever the number of particles, and only these cross between
 ranks.
 """

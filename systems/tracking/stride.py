@@ -17,7 +17,7 @@ from ..dynamics.stationary.haissinski import NoEquilibrium
 from ..machine.machine import Machine
 from ..machine.parameters import parameter, with_parameters
 from ..machine.scales import time_scale
-from ..machine.waves import waves_of
+from ..machine.wakes import waves_of
 from .beam.resolution import wake_frequency
 from .events import Event, Inject, Kick, OpenLoop, Step, Trip
 from .rf.drives import fastest_drive

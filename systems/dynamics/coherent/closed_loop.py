@@ -19,7 +19,7 @@ from ...machine.station.station import Station
 from ..stationary.equilibrium import Equilibrium, equilibrium
 from .bunch.beam_block import beam_block
 from .bunch.models import SELF_CONSISTENT, BunchModel
-from .coupling import Coupling, Wave, waves, with_test_beam
+from .coupling import Coupling, WaveImpedance, waves, with_test_beam
 
 _PLACES = ("generator", "pickup", "detuning")
 
@@ -36,12 +36,13 @@ class _ClosedLoop(Diagram):
         """What is drawn: all but the inputs that reach a station's errors, and the ports that they leave."""
         outline, errors = self.copy(), {_port(place) for place in (*_PLACES, "damper")}
         ends = {wire.source for wire in self.connections if wire.target_port in errors}
-        outline.graph.remove_nodes_from(end for end in ends if isinstance(end, Terminal))
+        for name in [end.name for end in ends if isinstance(end, Terminal)]:
+            outline.remove_input(name)
         wired = {(wire.target, wire.target_port) for wire in outline.connections}
         for name, block in self.blocks.items():
             if isinstance(block, _StationCircuit):
                 inputs = {port: node for port, node in block.net.inputs.items() if (name, port) in wired}
-                outline.graph.nodes[name]["block"] = replace(block, net=replace(block.net, inputs=inputs))
+                outline.replace(name, replace(block, net=replace(block.net, inputs=inputs)))
         return outline
 
 
@@ -151,7 +152,7 @@ def _port(place: str) -> str:
     return f"{place} error"
 
 
-def _resonator(wave: Wave, coupling: Coupling) -> Block:
+def _resonator(wave: WaveImpedance, coupling: Coupling) -> Block:
     """The resonance as an envelope, at the offset of the coupled-bunch mode that it drives."""
     mode = (wave.line + coupling.slots // 2) % coupling.slots - coupling.slots // 2
     pole = wave.poles[0] + 2j * np.pi * mode * coupling.machine.ring.revolution_frequency

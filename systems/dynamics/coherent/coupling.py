@@ -28,8 +28,8 @@ _TEST_CURRENT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Wave:
-    """A voltage that runs as exp(`exponent` τ) along a bunch, together with its complex conjugate.
+class WaveImpedance:
+    """The impedance of the waves that run as exp(`exponent` τ) along a bunch: a station's, or a resonator's.
 
     With the loops open, its envelope about the revolution line `line` has the impedance Σ residue / (s -
     pole). `loop` is the impedance with the loops closed, where there are any. A bunch couples to a line at s
@@ -86,7 +86,7 @@ def with_simplest_beam(machine: Machine) -> Machine:
 
 def waves(
     machine: Machine, beam_currents: Mapping[str, complex], length: float, azimuthal: int = 1
-) -> list[Wave]:
+) -> list[WaveImpedance]:
     """One wave for each cavity, and for each term of a wake that rings from bunch to bunch.
 
     The tilt is that of ω^(2l-1) exp(-ω²σ²), for the `azimuthal` number l and the rms `length` σ.
@@ -100,15 +100,15 @@ def waves(
             tilt = (2 * azimuthal - 1 + 2 * (carrier * length) ** 2) / carrier
             residues = tuple(mode.residue * (1 + tilt * mode.pole) for mode in modes)
             line = machine.harmonic(station) * ring.harmonic_number
-            found.append(Wave(carrier, line, residues, poles, loop, name, tilt))
+            found.append(WaveImpedance(carrier, line, residues, poles, loop, name, tilt))
     turn = 2 * np.pi * ring.revolution_frequency
     for residue, pole in ringing_terms(machine):
         line = round(pole.imag / turn)
-        found.append(Wave(pole, line, (residue / 2,), (pole - 1j * line * turn,)))
+        found.append(WaveImpedance(pole, line, (residue / 2,), (pole - 1j * line * turn,)))
     return found
 
 
-def loop_reach(wave: Wave, machine: Machine, tolerance: float) -> int:
+def loop_reach(wave: WaveImpedance, machine: Machine, tolerance: float) -> int:
     """At how many revolution lines on either side of the carrier the loops change the impedance."""
     if wave.loop is None:
         return -1
@@ -140,7 +140,7 @@ class Coupling:
     """
 
     machine: Machine
-    waves: list[Wave]
+    waves: list[WaveImpedance]
     tolerance: float = 1e-3
 
     @cached_property
@@ -196,7 +196,7 @@ class Coupling:
                     )
         return found
 
-    def _damper_peak(self, wave: Wave) -> float:
+    def _damper_peak(self, wave: WaveImpedance) -> float:
         """The most on the synchrotron sidebands of the low lines, for tunes from 1e-4 to 0.2."""
         if wave.loop is None or wave.loop.from_phase is None:
             return 0.0
@@ -205,7 +205,7 @@ class Coupling:
         return float(abs(volts).max() * abs(pickup_gains(wave.loop.beam_current)[0]))
 
     @cached_property
-    def _loops(self) -> list[tuple[int, Wave, int]]:
+    def _loops(self) -> list[tuple[int, WaveImpedance, int]]:
         """The waves that have loops, each with its number and its reach."""
         closed = ((k, wave) for k, wave in enumerate(self.waves) if wave.loop is not None)
         return [(k, wave, loop_reach(wave, self.machine, self.tolerance)) for k, wave in closed]
@@ -249,7 +249,7 @@ class Coupling:
         starts = np.cumsum([0, *map(len, steps[:-1])])
         return np.concatenate(residues) * period / self.slots, np.concatenate(steps), starts
 
-    def _loop_sums(self, wave: Wave, reach: int, modes: Array, s: Array) -> tuple[Complex, Complex]:
+    def _loop_sums(self, wave: WaveImpedance, reach: int, modes: Array, s: Array) -> tuple[Complex, Complex]:
         """What the loops add to the direct and the mirror impedance, summed over the lines within `reach`."""
         turn, nearest = 2j * np.pi / self.machine.ring.revolution_period, self._nearest(modes - wave.line)
         direct, mirror = np.zeros((2, s.size), complex)

@@ -11,7 +11,8 @@ from ....blocks import Block, Conjugate, FeedForward, Gain, StepBlock
 from ....blocks.core import checks
 from ....blocks.core.block import single_ported
 from ....blocks.core.step_block import Parameters, State
-from ...diagram.diagram import Diagram, Terminal
+from ...diagram.connections import Connection, Terminal
+from ...diagram.diagram import Diagram
 
 BEAM_PHASE = "beam_phase"
 """The input that the damper reads: the beam's phase in rad at the carrier, from its steady value."""
@@ -71,9 +72,10 @@ def modulated(
     """Add those parts that are not None to `diagram`, which is a `standard` one or a user's own."""
     if drive_table is not None and "bias" not in diagram.inputs:
         # Without a bias, the constant drive is added to the beam current.
-        diagram.input("bias")
-        for _, target, wire in list(diagram.graph.out_edges(Terminal("input", "beam_current"), data=True)):
-            diagram.graph.add_edge(Terminal("input", "bias"), target, **wire)
+        wires = [
+            wire._replace(source=Terminal("input", "bias")) for wire in _readers(diagram, "beam_current")
+        ]
+        diagram.input("bias").rewire(add=wires)
     for port, name, table in (
         ("set_point", "set_point_table", set_point_table),
         ("bias", "drive_table", drive_table),
@@ -106,10 +108,10 @@ def beam_phase_pickup(beam_current: complex) -> Block:
 
 def _insert(diagram: Diagram, port: str, name: str, block: Block, standard: bool) -> None:
     """Let the readers of the input `port` read it through `block`."""
-    graph, terminal = diagram.graph, Terminal("input", port)
-    wires = list(graph.out_edges(terminal, keys=True, data=True))
+    wires = [w for w in _readers(diagram, port) if not (standard and w.target_port in _STEADY_PORTS[port])]
     diagram.add(name, block).input(port, to=name)
-    for _, target, key, wire in wires:
-        if not (standard and wire["target_port"] in _STEADY_PORTS[port]):
-            graph.remove_edge(terminal, target, key)
-            graph.add_edge(name, target, **wire | {"source_port": "out"})
+    diagram.rewire(wires, [wire._replace(source=name, source_port="out") for wire in wires])
+
+
+def _readers(diagram: Diagram, port: str) -> list[Connection]:
+    return [wire for wire in diagram.connections if wire.source == Terminal("input", port)]

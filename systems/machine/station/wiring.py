@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from typing import TypeVar
 
-import networkx as nx
-
 from ....blocks import Block, Cavity, Delay, Generator, PhaseDetector, Saturation, TunedCavity
 from ....blocks.core import checks
-from ....blocks.core.netlist import Element, Netlist, Step
-from ...diagram.diagram import Diagram, Terminal
+from ....blocks.core.netlist import Element, Netlist, StepElement
+from ...diagram.diagram import Diagram
 
 Kind = TypeVar("Kind", bound=Block)
 
@@ -65,7 +63,7 @@ def _connect_drive(diagram: Diagram, target: str) -> Diagram:
 
 def with_standard_ports(diagram: Diagram, owner: str, given: dict[str, str | None]) -> Diagram:
     """A copy whose ports are called beam_current, voltage and, if it has them, set_point and bias."""
-    renamed = {}
+    renamed: dict[str, dict[str, str]] = {"input": {}, "output": {}}
     for standard, usual in _USUAL_NAMES.items():
         kind, ports = ("output", diagram.outputs) if standard == "voltage" else ("input", diagram.inputs)
         name = given.get(standard) or next((p for word in usual for p in ports if p.lower() == word), None)
@@ -79,10 +77,8 @@ def with_standard_ports(diagram: Diagram, owner: str, given: dict[str, str | Non
             name = ports[0]
         if name is not None:
             checks.one_of(owner, kind, name, ports)
-            renamed[Terminal(kind, name)] = Terminal(kind, standard)
-    copied = Diagram()
-    copied.graph = nx.relabel_nodes(diagram.graph, renamed)
-    return copied
+            renamed[kind][name] = standard
+    return diagram.copy().rename_ports(renamed["input"], renamed["output"])
 
 
 def completed_netlist(diagram: Diagram) -> Netlist:
@@ -105,7 +101,11 @@ def completed_netlist(diagram: Diagram) -> Netlist:
 
 def is_hard_limit(element: Element) -> bool:
     """Whether `element` is a `Saturation` that passes a signal below its limit unchanged."""
-    return isinstance(element, Step) and isinstance(element.law, Saturation) and element.law.sharpness is None
+    return (
+        isinstance(element, StepElement)
+        and isinstance(element.law, Saturation)
+        and element.law.sharpness is None
+    )
 
 
 def without_hard_limits(net: Netlist) -> Netlist:

@@ -8,8 +8,7 @@ import numpy as np
 from ....blocks.core.arrays import Real
 from ...dynamics.stationary.equilibrium import Equilibrium
 from ...machine.machine import Machine
-from ...machine.wakes import has_short_range_wake, own_wake
-from ...machine.waves import triangle_mean, waves_of
+from ...machine.wakes import has_short_range_wake, own_wake, waves_of
 from .particle_kernels import MARGIN, MAX_NODES, Tables
 
 REACH = 0.75
@@ -83,7 +82,7 @@ def tables_for(machine: Machine, grid: Grid, dtype: type[np.floating]) -> Tables
     rows = np.empty((len(waves), 4, grid.nodes), dtype)
     for row, wave in zip(rows, waves, strict=True):
         # Binning and interpolation each smooth a wave by the triangle's mean, which is undone here.
-        felt, induced = np.exp(np.outer([1, -1], wave.exponent * times)) / triangle_mean(
+        felt, induced = np.exp(np.outer([1, -1], wave.exponent * times)) / _triangle_mean(
             wave.exponent * grid.step
         )
         row[:] = felt.real, felt.imag, induced.real, induced.imag
@@ -93,3 +92,8 @@ def tables_for(machine: Machine, grid: Grid, dtype: type[np.floating]) -> Tables
     lead, trail = -int(lags.min(initial=0)), int(lags.max(initial=0))
     kick_scale = slip(machine) / grid.step / machine.ring.energy_voltage
     return Tables(times.astype(dtype), rows, wake.astype(dtype), lead, trail, kick_scale)
+
+
+def _triangle_mean(x: complex) -> complex:
+    """The mean of exp(xu) under the triangle on -1 < u < 1: the effect of linear binning on it."""
+    return complex(np.sinc(x / (2j * np.pi)) ** 2)

@@ -7,7 +7,7 @@ import numpy as np
 from ....blocks.core.arrays import Array, Complex, Integers, Real
 from ...dynamics.stationary.equilibrium import Equilibrium
 from ...machine.machine import Machine
-from ...machine.waves import waves_of
+from ...machine.wakes import waves_of
 from ...simulation.internals.calls import Direct
 from ..exchange import Forces, Leap, Sources
 from .bunches import NO_FORCES, STILL, Bunches

@@ -10,7 +10,7 @@ from ....blocks.core.arrays import Array, Integers, Real
 from ....blocks.core.netlist import Lag
 from ....blocks.core.sampling import sampled
 from ...machine.machine import Machine
-from ...machine.waves import waves_of
+from ...machine.wakes import waves_of
 from ...simulation.internals.calls import Direct
 from ...simulation.program import Program
 from ..exchange import Forces, Passages, Sources

@@ -16,7 +16,7 @@ from ....analysis.poles.winding import Unresolved
 from ....analysis.roots import roots
 from ....machine.machine import Machine
 from ....machine.station.station import Station
-from ..coupling import Wave
+from ..coupling import WaveImpedance
 
 FEEDBACK = "bunch-by-bunch feedback"
 _NEWTON_STEPS = 8
@@ -91,7 +91,9 @@ def _zeros(chi: Characteristic, path: Array, real: bool) -> Array:
     return roots.distinct(roots.Roots(np.zeros(s.size, int), s), np.array([real]), 1e-6 * scale).s
 
 
-def impedance_poles(machine: Machine, waves: Iterable[Wave], loops: dict[str, OwnLoop]) -> ImpedancePoles:
+def impedance_poles(
+    machine: Machine, waves: Iterable[WaveImpedance], loops: dict[str, OwnLoop]
+) -> ImpedancePoles:
     """The poles of the waves with their loops closed, at positive and at negative frequencies."""
     parts, turn = (
         [(np.zeros(0, int),) * 2 + (np.zeros(0, complex),)],
