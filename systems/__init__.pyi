@@ -8,9 +8,9 @@ from .analysis.fits.resonance import fit_resonance as fit_resonance
 from .analysis.fits.result import Fit as Fit
 from .analysis.margins.grid import frequency_grid as frequency_grid
 from .analysis.margins.margins import Margins as Margins
+from .analysis.margins.margins import complementary_sensitivity as complementary_sensitivity
 from .analysis.margins.margins import margins as margins
-from .analysis.margins.sensitivity import complementary_sensitivity as complementary_sensitivity
-from .analysis.margins.sensitivity import sensitivity as sensitivity
+from .analysis.margins.margins import sensitivity as sensitivity
 from .analysis.margins.stability import Stability as Stability
 from .analysis.margins.stability import stability as stability
 from .analysis.poles.poles import Poles as Poles

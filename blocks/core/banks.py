@@ -1,7 +1,7 @@
-"""A bank: many states that step with one long delay, side by side, such as a bunch's modes once a turn.
+"""Many states that share one long delay, such as a bunch's modes that step once a turn, taken as a bank.
 
-In its own modes a bank is a sum of poles and residues in x = exp(-s period). That takes it out of a system's
-matrix, which then has a few rows however many states the bunch has.
+Once diagonalised, a bank is a sum of poles and residues in x = exp(-s period). That takes it out of a
+system's matrix, which then has a few rows however many states the bunch has.
 """
 
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ class Bank:
         x = np.exp(-s * self.period)
         denominators = np.multiply.outer(-self.multipliers, x)
         denominators += 1
-        denominators[denominators == 0] = np.finfo(float).eps  # a hit on a pole is a miss by one rounding
+        denominators[denominators == 0] = np.finfo(float).eps  # exactly on a pole, move off by one rounding
         return x, np.reciprocal(denominators, out=denominators)
 
     def entries(self, s: Array) -> Complex:
@@ -62,7 +62,7 @@ class Bank:
         return bool((abs(self.poles.real - sigma) * self.period > _CLEARANCE).all())
 
     def phase(self, s: Complex) -> Real:
-        """The argument of Π (1 - multiplier x), continuous along a clear vertical line.
+        """The argument of Π (1 - multiplier x), continuous along a vertical line with no pole on it.
 
         Right of all the poles it is also continuous out to Re s = +∞.
         """
@@ -90,7 +90,7 @@ def bank_of(system: Realization) -> Bank | None:
         return None
     period = float(periods[counts.argmax()])
     candidates = np.flatnonzero(alone & (system.delay == period))
-    modes = _side_by_side(system.a[system.source[candidates]][:, candidates])
+    modes = _uncoupled_groups(system.a[system.source[candidates]][:, candidates])
     elements = candidates[[k for group, *_ in modes for k in group]]
     if not _FEWEST_STATES <= elements.size < len(system.source):
         return None
@@ -108,8 +108,8 @@ def bank_of(system: Realization) -> Bank | None:
     return Bank(period, multipliers, residues, readers, feeders, members, system.keeping(~members))
 
 
-def _side_by_side(matrix: Complex) -> list[tuple[list[int], Complex, Complex]]:
-    """(states, eigenvalues, eigenvectors) of groups that have good modes and do not feed each other."""
+def _uncoupled_groups(matrix: Complex) -> list[tuple[list[int], Complex, Complex]]:
+    """(states, eigenvalues, eigenvectors) of groups that diagonalise well and do not feed each other."""
     modes = []
     for group in ordered_components([np.flatnonzero(row).tolist() for row in matrix]):
         values, vectors = np.linalg.eig(matrix[np.ix_(group, group)].astype(complex))

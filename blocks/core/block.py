@@ -9,9 +9,8 @@ import numpy as np
 
 from . import checks, formulas
 from .checks import Seconds, Unit
-from .foreign import foreign_netlist, is_foreign
 from .netlist import Netlist
-from .rational import build_ratio
+from .rational import build_ratio, foreign_netlist, is_foreign
 from .realization import total_delay
 from .sampling import METHODS, sampled
 from .small_signal import SmallSignal

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array, Complex, Real
+from .arrays import Array, Complex, Real, chunks
 from .banks import bank_of
 from .realization import DIFFERENTIATOR, INTEGRATOR, Realization
 
@@ -49,8 +49,8 @@ def solve(system: Realization, s: Array) -> Complex:
     """y / u at each s of a flat array, with shape (points, outputs, inputs). Infinite if M is singular."""
     result = np.empty((s.size, *system.d.shape), complex)
     with np.errstate(all="ignore"):
-        for start in range(0, s.size, _CHUNK):
-            result[start : start + _CHUNK] = _by_sparse_elimination(system, s[start : start + _CHUNK])
+        for part in chunks(s.size, budget=_CHUNK):
+            result[part] = _by_sparse_elimination(system, s[part])
     return result
 
 

@@ -1,11 +1,28 @@
-"""The transfer matrix of a realization at many complex frequencies."""
+"""The transfer matrix of a realization at many complex frequencies.
+
+At a pole on the axis that a zero cancels, as in the moving average (1 - e^(-sT))/s, the equations are
+singular, and they lose digits nearby. There the response comes from its Laurent series, which is found from
+samples on a circle around the pole. Terms at the level of rounding are those that have cancelled.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Array, Complex
-from .equations import solve
-from .realization import Realization
-from .removable import expansions
+from .equations import condition, solve
+from .realization import DELAY, INTEGRATOR, Realization, by_row, once_per_system, total_delay
+
+SINGULAR = 1e13
+"""A condition number from which on a determinant is zero to within rounding."""
+
+_SAMPLES = 64  # on a circle: enough for 24 powers of each sign, with some to spare
+_TERMS = 24  # of each sign; the powers in between hold rounding alone, and show how large it is
+_RADII = 4.0 ** -np.arange(20)  # twelve decades, to get inside any slow pole nearby
+_WORST_NOISE = 1e-6  # beyond this the series is no better than the equations
+_SIGNIFICANT = 30  # times the noise
+_DOMINANT = 1e-2  # a weaker highest power may be the tail of a slow pole within the circle
 
 
 def transfer_matrix(system: Realization, s: Array) -> Complex:
@@ -39,3 +56,76 @@ def split_mirror(matrix: Complex, iq: bool) -> tuple[Complex, Complex]:
         parts = (from_i - 1j * from_q) / 2, (from_i + 1j * from_q) / 2
     at_pole = ~(np.isfinite(from_i) & np.isfinite(from_q))
     return np.where(at_pole, np.inf, parts[0]), np.where(at_pole, np.inf, parts[1])
+
+
+class Expansion(NamedTuple):
+    """The response near `centre` is Σ terms[k] u^(k - order), with u = (s - centre) / radius in |u| < 1/2.
+
+    `terms` has the shape (powers, outputs, inputs), and `order` is that of the pole which is left.
+    """
+
+    centre: complex
+    radius: float
+    order: int
+    terms: Complex
+
+    def __call__(self, u: Complex) -> Complex:
+        with np.errstate(all="ignore"):
+            values = np.tensordot(u[:, None] ** np.arange(len(self.terms)), self.terms, 1)
+            values /= u[:, None, None] ** self.order
+        at_centre = np.where(self.terms[: self.order].any(axis=0), np.inf, self.terms[self.order])
+        return np.where(u[:, None, None] == 0, at_centre, values)
+
+
+@once_per_system
+def expansions(system: Realization) -> list[Expansion]:
+    """The series about each pole on the axis that is cancelled, wholly or in part."""
+    found = []
+    for centre, count in _axis_poles(system).items() if system.a.size else ():
+        if condition(system, np.array([centre]))[0] > SINGULAR:
+            series = _laurent_series(system, centre)
+            # On I and Q each pole is there twice, but has the same order.
+            if series is not None and series.order < max(math.ceil(count / 2) if system.iq else count, 1):
+                found.append(series)
+    return found
+
+
+def _axis_poles(system: Realization) -> dict[complex, int]:
+    """The poles on the axis that the parts of a system have by themselves, and how often.
+
+    The carrier is always among them, since a loop around a cancelled integrator hides that it is one.
+    """
+    own = system.order == INTEGRATOR
+    poles = np.linalg.eigvals(system.a[system.source[own]][:, own]) if own.any() else np.zeros(0)
+    heights = poles.imag[abs(poles.real) <= 1e-12 * abs(poles)].tolist()
+    lines = np.unique(system.source[system.order == DELAY])
+    for row in lines[abs(by_row(system, system.a)[lines, lines] - 1) < 1e-12]:
+        heights += [0.0] * np.count_nonzero(system.a[row, system.source == row])  # an accumulator
+    return {complex(0, height): heights.count(height) for height in [0.0, *heights]}
+
+
+def _laurent_series(system: Realization, centre: complex) -> Expansion | None:
+    """From the largest circle that holds no other pole."""
+    own = system.order == INTEGRATOR
+    fastest = abs(system.a[system.source[own]][:, own]).max(initial=0)
+    radii = _RADII * (0.5 / delay if (delay := total_delay(system)) else fastest or 1.0)
+    points = centre + np.outer(radii, np.exp(2j * np.pi * np.arange(_SAMPLES) / _SAMPLES))
+    with np.errstate(all="ignore"):
+        values = solve(system, points.ravel()).reshape(*points.shape, *system.d.shape)
+        terms = np.fft.fftshift(np.fft.fft(values, axis=1), axes=1) / _SAMPLES
+        sizes = abs(terms) / np.maximum(abs(terms).max(axis=1, keepdims=True), np.finfo(float).tiny)
+    zeroth = _SAMPLES // 2
+    unused = abs(np.arange(_SAMPLES) - zeroth) > _TERMS
+    noise = np.maximum(sizes[:, unused].max(axis=(1, 2, 3), initial=0), np.finfo(float).eps)
+    for j, radius in enumerate(radii[:-1]):
+        is_converged = noise[j + 1] > noise[j] / 10  # else it is the series' own tail, and not rounding
+        significant = sizes[j] > _SIGNIFICANT * noise[j]
+        order = zeroth - int(np.flatnonzero(significant.any(axis=(1, 2))).min(initial=zeroth))
+        if (
+            is_converged
+            and noise[j] < _WORST_NOISE
+            and (not order or sizes[j, zeroth - order].max() > _DOMINANT)
+        ):
+            kept = np.where(significant, terms[j], 0)[zeroth - order : zeroth + _TERMS]
+            return Expansion(centre, float(radius), order, kept)
+    return None

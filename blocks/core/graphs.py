@@ -1,4 +1,4 @@
-"""Order and reachability on numbered nodes."""
+"""Strongly connected components and reachability, for directed graphs whose nodes are numbers."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any

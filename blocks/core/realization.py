@@ -8,9 +8,9 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Array, Complex, Real
+from .arrays import Array, Complex, Integers, Real
 from .elimination import NodeMatrix, eliminate, real_form
-from .graphs import reachable
+from .graphs import ordered_components, reachable
 from .netlist import Lag, Netlist, Pole, Slope, sources_of
 
 INTEGRATOR, DELAY, DIFFERENTIATOR = -1, 0, 1
@@ -95,6 +95,11 @@ def by_row(system: Realization, weights: Array) -> Array:
     return weights @ (system.source[:, None] == np.arange(len(system.a)))
 
 
+def loop_rows(system: Realization) -> list[list[int]]:
+    """The groups of rows that feed each other."""
+    return ordered_components([system.source[row != 0].tolist() for row in system.a])
+
+
 def total_delay(system: Realization) -> float:
     """A bound in seconds on the delay of any term of the characteristic function or of the response."""
     longest = np.zeros(len(system.a))
@@ -168,3 +173,29 @@ def _without_dead_ends(system: Realization) -> Realization:
         if not dead.any():
             return system
         system = system.keeping(~dead)
+
+
+def shift_matrix(system: Realization, time: float) -> Array:
+    """The matrix A that steps the delay lines by one sample of `time` seconds."""
+    heads, taps = _line_states(system, time)
+    matrix = np.eye(taps.max(initial=-1) + 1, k=-1, dtype=system.a.dtype)
+    matrix[heads] = 0
+    np.add.at(matrix, (heads[:, None], taps), system.a)
+    return matrix
+
+
+def state_space(system: Realization, time: float) -> tuple[Array, Array, Array]:
+    """(A, B, C) in x[n + 1] = A x[n] + B u[n] and y[n] = C x[n] + d u[n]."""
+    a, (heads, taps) = shift_matrix(system, time), _line_states(system, time)
+    b, c = np.zeros((len(a), system.b.shape[1]), complex), np.zeros((len(system.c), len(a)), complex)
+    b[heads] = system.b
+    np.add.at(c.T, taps, system.c.T)
+    return a, b, c
+
+
+def _line_states(system: Realization, time: float) -> tuple[Integers, Integers]:
+    """The state that each row writes, and the state that each element reads."""
+    taps, lengths = np.rint(system.delay / time).astype(int), np.zeros(len(system.a), int)
+    np.maximum.at(lengths, system.source, taps)
+    heads = np.cumsum(lengths) - lengths
+    return heads, heads[system.source] + taps - 1

@@ -13,11 +13,10 @@ from .arrays import Array, Complex
 from .evaluation import split_mirror
 from .linear_form import LinearForm, linear_form
 from .netlist import Netlist
-from .polynomials import filter_coefficients
 from .realization import Realization, total_delay
 from .steady import small_signal
 from .sweeps import NeedsModel
-from .zeros_and_poles import all_poles, all_zeros, as_ratio
+from .zeros_and_poles import all_poles, all_zeros, as_ratio, filter_coefficients
 
 _LARGEST_FORMULA = 12  # states and delay lines of a circuit that is multiplied out for display
 

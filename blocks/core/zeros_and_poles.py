@@ -1,26 +1,28 @@
-"""All poles and zeros of a system that has finitely many, as the roots of a pencil det(A + s E)."""
+"""The poles, zeros and polynomial coefficients of a system that has finitely many poles.
+
+The poles and zeros are the roots of a matrix pencil, det(A + s E) = 0.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Array, Complex
+from .arrays import Array, Complex, chunks
 from .equations import bordered_matrix
-from .evaluation import transfer_matrix
-from .graphs import ordered_components
-from .realization import DELAY, DIFFERENTIATOR, INTEGRATOR, Realization, total_delay
-from .removable import expansions
-from .state_space import state_space
+from .evaluation import expansions, transfer_matrix
+from .realization import DELAY, DIFFERENTIATOR, INTEGRATOR, Realization, loop_rows, state_space, total_delay
 
 _MOST_STATES = 1500  # their eigenvalues take some seconds
 _CANCELLED = 1e-10  # of the terms of a difference: the rounding of many steps of elimination
 _SAME_RESPONSE = 1e-7  # far above rounding, and far below what a path with another delay adds
+_ROUNDING = 4e-15  # of the largest coefficient: some twenty roundings
+_MOST_COEFFICIENTS = 1_000_000  # more than any hardware holds, and a sign of a delay in the wrong unit
 
 
 def all_poles(owner: str, system: Realization) -> Complex:
     """The poles as s in 1/s, or as z, the least damped first."""
     if system.sample_time is None:
-        for rows in ordered_components([system.source[row != 0].tolist() for row in system.a]):
+        for rows in loop_rows(system):
             if system.a[rows][:, np.isin(system.source, rows) & (system.order == DELAY)].any():
                 raise ValueError(
                     f"{owner} has a delay in a loop, and so endlessly many poles. "
@@ -47,11 +49,18 @@ def all_zeros(owner: str, system: Realization) -> Complex:
     return _in_order(_roots(owner, *_pencil(owner, system)), system)
 
 
-def as_ratio(owner: str, system: Realization) -> tuple[Array, Array]:
-    """(num, den) in descending powers of s, of a delay-free system with one input and one output."""
+def zeros_poles_gain(owner: str, system: Realization) -> tuple[Complex, Complex, complex]:
+    """The factors of gain Π(s - zero) / Π(s - pole), for a delay-free system with one input and output."""
     zeros, poles = all_zeros(owner, system), all_poles(owner, system)
     s = (abs(np.append(zeros, poles)).max(initial=0) or 1) * (1.3 + 1.7j)  # beyond every root
-    gain = transfer_matrix(system, np.array(s))[0, 0] * np.prod(s - poles) / np.prod(s - zeros)
+    gain = transfer_matrix(system, np.array(s))[0, 0] * s ** (poles.size - zeros.size)
+    gain = complex(gain * np.prod(1 - poles / s) / np.prod(1 - zeros / s))
+    return zeros, poles, gain.real if system.is_real else gain
+
+
+def as_ratio(owner: str, system: Realization) -> tuple[Array, Array]:
+    """(num, den) in descending powers of s, of a delay-free system with one input and one output."""
+    zeros, poles, gain = zeros_poles_gain(owner, system)
     num, den = gain * np.atleast_1d(np.poly(zeros)), np.atleast_1d(np.poly(poles))
     return (num.real, den.real) if system.is_real else (num, den)
 
@@ -156,3 +165,32 @@ def _subtract_outer(matrix: Array, left: Array, right: Array) -> None:
     change = left[among[0]] * right[among[1]]
     difference = matrix[among] - change
     matrix[among] = np.where(abs(difference) > _CANCELLED * abs(change), difference, 0)
+
+
+def filter_coefficients(system: Realization, sample_time: float) -> tuple[Array, Array]:
+    """(b, a) in powers of 1/z, with a[0] = 1, from two determinants sampled on the unit circle."""
+    system = system.visible
+    size = len(system.a)
+    length = round(total_delay(system) / sample_time) + 1
+    if length > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"The filter would have {length} coefficients, and the limit is {_MOST_COEFFICIENTS}. Check that "
+            "its delays are in seconds, or use a longer sample time."
+        )
+    count = max(min(16 * length, 1 << 16), 2 * length)
+    s = 2j * np.pi * np.fft.fftfreq(count, sample_time)
+    values = np.empty((2, count), complex)
+    for part in chunks(count, (size + 1) ** 2):
+        matrix = bordered_matrix(system, s[part])
+        values[:, part] = np.linalg.det(matrix), np.linalg.det(matrix[:, :size, :size])
+    b, a = (_without_rounding(np.fft.ifft(part), length, system.is_real) for part in values)
+    a[0] = 1
+    return b, a
+
+
+def _without_rounding(coefficients: Complex, length: int, is_real: bool) -> Array:
+    """Exact zeros where only rounding is left. The terms beyond the degree show how large that is."""
+    noise = max(10 * abs(coefficients[length:]).max(), _ROUNDING * abs(coefficients).max())
+    kept = np.where(abs(coefficients[:length]) > noise, coefficients[:length], 0)
+    kept = kept[: np.flatnonzero(kept).max(initial=0) + 1]
+    return np.real(kept).copy() if is_real else kept

@@ -1,1 +1,1 @@
-"""Frequency grids, the stability count, margins and poles."""
+"""Linear analysis: poles, roots, margins, fits to sweeps, and digital filters."""

@@ -11,9 +11,8 @@ from ...blocks.core import checks
 from ...blocks.core.arrays import Array
 from ...blocks.core.block import Block, BlockLike, as_block
 from ...blocks.core.evaluation import transfer_matrix
-from ...blocks.core.polynomials import filter_coefficients
-from ...blocks.core.realization import DELAY, DIFFERENTIATOR, Realization, total_delay
-from ...blocks.core.state_space import state_space
+from ...blocks.core.realization import DELAY, DIFFERENTIATOR, Realization, state_space, total_delay
+from ...blocks.core.zeros_and_poles import filter_coefficients
 from .margins.grid import default_span, frequency_grid, own_rates
 from .poles.derivatives import polynomial_ratio
 
@@ -92,7 +91,11 @@ def to_ss(system: BlockLike, name: str = "ringloop", iq: bool = False) -> "State
         )
     a, b, c = realization.a, realization.b, realization.c
     if time := realization.sample_time:
-        a, b, c = _state_space(realization, time)
+        if (states := round(total_delay(realization) / time)) > _MOST_STATES:
+            raise ValueError(
+                f"to_ss: the delays take {states} states, and the limit is {_MOST_STATES}. Use to_frd."
+            )
+        a, b, c = state_space(realization, time)
     matrices = (np.real(matrix) for matrix in (a, b, c, realization.d))
     return control.StateSpace(*matrices, **_labels(block, realization, name))
 
@@ -153,15 +156,6 @@ def _in_real_form(block: Block, iq: bool, owner: str) -> Realization:
             "Use to_frd, or .discretize(sample_time) first."
         )
     return system.as_iq() if iq or not system.is_real else system
-
-
-def _state_space(system: Realization, time: float) -> tuple[Array, Array, Array]:
-    """(A, B, C) with one state for each sample of each delay line."""
-    if (states := round(total_delay(system) / time)) > _MOST_STATES:
-        raise ValueError(
-            f"to_ss: the delays take {states} states, and the limit is {_MOST_STATES}. Use to_frd."
-        )
-    return state_space(system, time)
 
 
 def _ratio(system: Realization, row: int, column: int) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The words of a verdict, which loops, the beam's modes and tracking share."""
+"""The four verdicts that are given on loops, on the beam's modes and on tracking."""
 
 from collections.abc import Iterable
 from typing import Literal

@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...blocks.core import checks
-from ..machine.long_range.pursuit import LEAST_IMPEDANCE
+from ..machine.long_range.pole_fit import LEAST_IMPEDANCE
 from ..machine.long_range.table_fit import NEAREST_LAG, TableFit
 from ..machine.tables import ImpedanceTable, WakeTable
 

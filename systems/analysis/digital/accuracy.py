@@ -1,4 +1,4 @@
-"""How far a list of sections is from the filter that it stands for."""
+"""The largest difference between the response of a list of sections and that of the filter as designed."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -39,7 +39,7 @@ class Deviation(NamedTuple):
 
 
 class Reference:
-    """The response of a z-domain block, wherever its sections show that something happens.
+    """The response of a z-domain block, at frequencies that resolve the poles of its sections.
 
     Parameters
     ----------
@@ -52,7 +52,7 @@ class Reference:
     """
 
     def __init__(self, discrete: Block, sections: Sequence[Section], sample_time: float) -> None:
-        angle, corner = _telling_angles(sections)
+        angle, corner = _test_angles(sections)
         values: Complex = discrete.response(angle / (2 * np.pi * sample_time))
         finite = np.isfinite(values)
         self._angle, self._values, self._sample_time = angle[finite], values[finite], sample_time
@@ -68,8 +68,8 @@ class Reference:
         return Deviation(float(error[worst]), float(self._angle[worst] / (2 * np.pi * self._sample_time)))
 
 
-def _telling_angles(sections: Sequence[Section]) -> tuple[Real, float]:
-    """Angles in rad a sample, evenly, by decades and across each pole; and the lowest corner among them."""
+def _test_angles(sections: Sequence[Section]) -> tuple[Real, float]:
+    """Angles in rad a sample, spaced evenly, by decades and across each pole; and the lowest corner's."""
     near_poles, corner = [], 1.0
     for section in sections:
         poles = np.roots(section.a) if section.a.size <= _LONGEST_FACTORED else np.zeros(0)

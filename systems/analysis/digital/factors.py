@@ -11,12 +11,13 @@ import numpy as np
 
 from ....blocks import Block
 from ....blocks.core.arrays import Array
-from ....blocks.core.realization import INTEGRATOR, Realization
+from ....blocks.core.realization import INTEGRATOR, Realization, state_space, total_delay
+from ....blocks.core.zeros_and_poles import zeros_poles_gain
 from .section import Section
 
 # Beyond this order a filter is a delay line with a few taps, which roots would only spread out.
 _HIGHEST_ORDER = 64
-# A Markov parameter this small against the size of its terms is rounding, and stands for zero.
+# An imaginary part this small against a gain is rounding.
 _CANCELLED = 1e-13
 
 
@@ -55,50 +56,25 @@ def block_sections(block: Block, sample_time: float, method: str) -> list[Sectio
             "the I and Q paths, or of the amplitude and phase loops, one at a time."
         )
     if method == "bilinear" and (system.order == INTEGRATOR).all() and not block.netlist().steps:
-        roots = _roots(system.a[system.source], system.b[system.source], system.c, system.d)
-        return _from_s_plane(*roots, sample_time)
+        return _from_s_plane(*_factored(system), sample_time)
     discrete = block.discretize(sample_time, method)
     system = discrete.realization.visible
-    lags = np.rint(system.delay / sample_time).astype(int)
-    spacing = math.gcd(*lags.tolist()) or 1
-    lengths = np.zeros(len(system.a), int)
-    np.maximum.at(lengths, system.source, lags // spacing)
-    if lengths.sum() > _HIGHEST_ORDER:
+    spacing = math.gcd(*np.rint(system.delay / sample_time).astype(int).tolist()) or 1
+    if round(total_delay(system) / (spacing * sample_time)) > _HIGHEST_ORDER:
         return polynomial_sections(*discrete.coefficients())
-    a, b, c = _shift_registers(system, lags // spacing, lengths)
-    zeros, poles, gain = _roots(a - np.eye(len(a)), b, c, system.d)
+    # Its accumulators are the integrators of a system in the variable z - 1.
+    a, b, c = state_space(system, spacing * sample_time)
+    elements = np.arange(len(a)), np.full(len(a), INTEGRATOR), np.zeros(len(a))
+    zeros, poles, gain = _factored(Realization(a - np.eye(len(a)), b, c, system.d, *elements, False, None))
     return _stretched(_cascade(1 + zeros, 1 + poles, gain), spacing, spacing * (poles.size - zeros.size))
 
 
-def _shift_registers(system: Realization, lags: Array, lengths: Array) -> tuple[Array, Array, Array]:
-    """A, B and C of x[n + 1] = A x + B u, with a state for each place in each delay line."""
-    first, size = np.cumsum(lengths) - lengths, lengths.sum()
-    taps = np.eye(size)[first[system.source] + lags - 1]
-    a, b = np.eye(size, k=-1, dtype=complex), np.zeros((size, 1), complex)
-    a[first], b[first] = system.a @ taps, system.b
-    return a, b, system.c @ taps
-
-
-def _roots(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, complex]:
-    """The zeros, poles and leading coefficient of d + c (x - a)⁻¹ b.
-
-    The zeros are the finite eigenvalues of Rosenbrock's system matrix. How many there are follows from the
-    first Markov parameter that is not zero.
-    """
-    from scipy.linalg import eigvals, matrix_balance
-
-    whole, size = np.block([[a, b], [c, d]]), len(a)
-    whole = whole if np.imag(whole).any() else np.real(whole)
-    a, b, c, gain = whole[:size, :size], whole[:size, size], whole[size, :size], whole[size, size]
-    bound, count, gain = abs(b), size, complex(gain)
-    while not gain and count:
-        gain = complex(c @ b) if abs(c @ b) > _CANCELLED * (abs(c) @ bound) else 0
-        b, bound, count = a @ b, abs(a) @ bound, count - 1
-    poles = np.linalg.eigvals(a)
-    if not count:
-        return np.zeros(0, complex), poles, gain
-    zeros = np.asarray(eigvals(matrix_balance(whole, permute=False)[0], np.diag([1.0] * size + [0.0])))
-    return zeros[np.argsort(abs(zeros))[:count]], poles, gain
+def _factored(system: Realization) -> tuple[Array, Array, complex]:
+    """The zeros, poles and gain of a system of integrators."""
+    try:
+        return zeros_poles_gain("The filter", system)
+    except ValueError:  # The response is zero at every frequency.
+        return np.zeros(0), np.zeros(0), 0.0
 
 
 def _from_s_plane(zeros: Array, poles: Array, gain: complex, sample_time: float) -> list[Section]:

@@ -1,4 +1,4 @@
-"""A block as sections between numbered signals. Its series, parallel paths, delays and combs are kept."""
+"""A block as a network of filter sections, which keeps its series and parallel paths, delays and combs."""
 
 import itertools
 import math
@@ -222,14 +222,14 @@ class _Walk:
 
     def _is_separable(self, diagram: Diagram) -> bool:
         return (
-            nx.is_directed_acyclic_graph(diagram.graph)
+            nx.is_directed_acyclic_graph(_signal_flow(diagram))
             and all(len(block.inputs) == len(block.outputs) == 1 for block in diagram.blocks.values())
             and (self.method == "bilinear" or sum(map(_has_poles, diagram.blocks.values())) <= 1)
         )
 
     def _add_diagram(self, diagram: Diagram, source: int, target: int) -> None:
         outputs: dict[str | Terminal, int] = {Terminal("input", diagram.inputs[0]): source}
-        for node in nx.topological_sort(diagram.graph):
+        for node in nx.topological_sort(_signal_flow(diagram)):
             if node in outputs:
                 continue
             wires = [wire for wire in diagram.connections if wire.target == node]
@@ -243,6 +243,14 @@ class _Walk:
             if is_block:
                 outputs[node] = self.layout.signal()
                 self.add(diagram.blocks[node], fed, outputs[node])
+
+
+def _signal_flow(diagram: Diagram) -> nx.DiGraph:
+    """Which of the diagram's blocks and terminals feed which."""
+    flow = nx.DiGraph()
+    flow.add_nodes_from(diagram.blocks)
+    flow.add_edges_from((wire.source, wire.target) for wire in diagram.connections)
+    return flow
 
 
 def _has_poles(block: Block) -> bool:

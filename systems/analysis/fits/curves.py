@@ -21,7 +21,7 @@ _SPARE_POINTS = 8
 def fit_curve(
     curve: Curve, block_at: Callable[[Values], Block], measured: MeasuredResponse, start: Values
 ) -> Fit:
-    """Fit `curve` to `measured` from `start`, in silence. `block_at` gives the result's block."""
+    """Fit `curve` to `measured` from `start`, with no warning. `block_at` gives the result's block."""
     check_points("fit", measured, len(start))
     # The matrices are thin, so threads only get in each other's way. Trial values may warn of anything.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):

@@ -143,7 +143,7 @@ class Search:
         centres = (peak, frequency.mean()) if is_at_rf else (0.0, peak)
         yield (best := self._widening(known.start, centres[0], _FIRST_BAND))
         for attempt in range(_RESTARTS):
-            # A scan that leads back to the same minimum is no second opinion on it.
+            # A scan that leads back to the same minimum does not count as an independent start.
             if attempt % 4 == 0 and (found := self._rescanned(best.x)).cost < best.cost * (1 - _SAME_MINIMUM):
                 yield (best := found)
             spread = random.uniform(-1, 1, known.start.size) * (attempt > 0)

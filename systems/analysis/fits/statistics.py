@@ -1,4 +1,4 @@
-"""What a fit's residual says: the size of the noise, whether it is all noise, and the standard errors."""
+"""Statistics of a fit's residual: the noise level, tests for misfit, and the standard errors."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""What a fit can learn of its parameters by trying the model: their scales, limits and periods."""
+"""The parameters of a fit as one vector, with scales, limits and periods found by probing the model."""
 
 import math
 from collections.abc import Callable, Mapping

@@ -10,11 +10,10 @@ from ....blocks.core import checks
 from ....blocks.core.arrays import Array, Complex, Real
 from ....blocks.core.block import BlockLike, as_block
 from ....blocks.core.evaluation import transfer_matrix
-from ....blocks.core.realization import DELAY, DIFFERENTIATOR, Realization, total_delay
-from ....blocks.core.state_space import shift_matrix
+from ....blocks.core.realization import DELAY, DIFFERENTIATOR, Realization, shift_matrix, total_delay
 from ..poles.bounds import response_bound
-from ..poles.characteristic import FEW_SAMPLES, Characteristic, apparent_delay, factors
-from ..poles.derivatives import without_derivatives
+from ..poles.characteristic import FEW_SAMPLES, apparent_delay
+from ..poles.derivatives import characteristics
 from ..poles.winding import Unresolved, sweep
 
 MOST_RADIANS = 3e5
@@ -145,8 +144,8 @@ def readable_span(system: Realization) -> float:
 def own_rates(system: Realization) -> Array:
     """The sizes in 1/s of the poles that a system has apart from its long delays, without those at zero."""
     rates: list[Array] = [np.zeros(0)]
-    for chi in _characteristics(system):
-        rates.append(abs(chi.landmarks))
+    for chi in characteristics(system, strict=False):
+        rates.append(abs(chi.rough_poles))
         if time := system.sample_time:
             short = chi.system.keeping(chi.system.delay < _LONG_DELAY_SAMPLES * time)
             with np.errstate(divide="ignore"):
@@ -174,7 +173,9 @@ def resolved_response(
         least = 1e-6 * min(own_rates(system).min(initial=reach), reach * 1e-6 if not delay else reach)
         ladder = np.geomspace(least, reach, int(_POINTS_A_DECADE * math.log10(reach / least)))
         parts += [ladder, -ladder]
-    parts += [sweep(chi, 1j * low, 1j * high, strict=False).s.imag for chi in _characteristics(system)]
+    parts += [
+        sweep(chi, 1j * low, 1j * high, strict=False).s.imag for chi in characteristics(system, strict=False)
+    ]
     omega = np.unique(np.concatenate(parts))
     omega = omega[(omega >= low) & (omega <= high)]
     omega = omega[np.append(True, np.diff(omega) > 1e-13 * abs(omega[1:]))]
@@ -199,11 +200,3 @@ def refine(response: Callable[[Real], Complex], omega: Real, step: float) -> tup
         omega = np.insert(omega, coarse[new] + 1, middle[new])
         values = np.insert(values, coarse[new] + 1, added[new], axis=0)
     return omega, values
-
-
-def _characteristics(system: Realization) -> list[Characteristic]:
-    found = []
-    for factor in factors(system):
-        with suppress(Unresolved):
-            found += [Characteristic(part) for part in without_derivatives(factor)]
-    return found

@@ -1,4 +1,4 @@
-"""Gain, phase, delay and modulus margins, from every crossing at both signs of frequency."""
+"""Gain, phase, delay and modulus margins from every crossing at both signs of frequency, and sensitivity."""
 
 import math
 from collections.abc import Callable
@@ -172,7 +172,7 @@ def _search_in_z(system: Realization, time: float) -> tuple[Crossings, float]:
     nyquist, delay = math.pi / time, total_delay(system)
     if delay > FEW_SAMPLES * time and (bound := gain_bound(system)):
         reach = _reach(bound, _LISTED_GAIN, 1 / delay, nyquist)
-        if reach < nyquist and bound(reach) <= _deciding_gain([found := find_crossings(system, reach)]):
+        if reach < nyquist and bound(reach) <= _least_relevant_gain([found := find_crossings(system, reach)]):
             return found, reach
     return _with_ends(find_crossings(system, nyquist), nyquist), nyquist
 
@@ -184,7 +184,7 @@ def _reach(bound: Callable[[float], float], level: float, start: float, widest: 
     return min(start, widest)
 
 
-def _deciding_gain(parts: list[Crossings]) -> float:
+def _least_relevant_gain(parts: list[Crossings]) -> float:
     """The |L| below which no further crossing can change a margin."""
     sizes = abs(np.concatenate([part.negative_axis.value for part in parts]))
     return min(sizes[sizes < 1].max(initial=0), 1 - min(part.closest for part in parts))
@@ -233,7 +233,7 @@ def _search(system: Realization, scale: float, far: Crossings, stable: bool) -> 
     while True:
         reach = _reach(bound, limit + excess, reach, widest)
         found = find_crossings(system, reach)
-        needed = _deciding_gain([found, far]) - limit
+        needed = _least_relevant_gain([found, far]) - limit
         excess = bound(reach) - limit
         if excess <= max(needed, least) or (not stable and excess <= _LISTED_GAIN):
             return found, reach
@@ -309,3 +309,33 @@ def _factor(value: float) -> str:
 
 def _frequency(value: float) -> str:
     return quantity(value, "Hz") if math.isfinite(value) else "infinite frequency"
+
+
+def sensitivity(loop: BlockLike) -> Block:
+    """S = 1 / (1 + L): what is left of a disturbance. In a stable loop its peak is 1 / modulus margin.
+
+    Parameters
+    ----------
+    loop : Block or python-control system
+        The loop gain L.
+
+    Returns
+    -------
+    Block
+    """
+    return feedback(1, loop)
+
+
+def complementary_sensitivity(loop: BlockLike) -> Block:
+    """T = L / (1 + L) = 1 - S: from the set point to the output.
+
+    Parameters
+    ----------
+    loop : Block or python-control system
+        The loop gain L.
+
+    Returns
+    -------
+    Block
+    """
+    return feedback(loop)

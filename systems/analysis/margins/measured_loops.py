@@ -5,7 +5,6 @@ the whole has those of G, less the turns that det(1 - G M) makes along the axis.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,13 +25,6 @@ _COARSE_MATTERS = 0.1  # the loop gain below which fast changes are left alone
 _HIDDEN_MATTERS = 0.01  # likewise for a peak stepped over: a comb's teeth are 60 times its gaps at α = 31/32
 _OUTER_PART = 0.02  # of the band, over which the gain at an end is taken
 _RISING = 1.05  # of the gain further in: more than noise makes of a flat response
-
-
-class Winding(NamedTuple):
-    """The poles that closing the loop adds to the growing ones, and those that it takes from the carrier."""
-
-    added: int
-    moved_from_carrier: int
 
 
 class MeasuredLoop:
@@ -84,8 +76,11 @@ class MeasuredLoop:
         ]
         return f"assuming {', '.join(parts[:-1])}, and {parts[-1]}"
 
-    def winding(self) -> Winding:
-        """Follow det(1 - G M) over the band. It raises `Unresolved` where the sweeps cannot decide."""
+    def winding(self) -> tuple[int, int]:
+        """How many growing poles closing the loop adds, and how many poles it moves off the carrier.
+
+        It follows det(1 - G M) over the band, and raises `Unresolved` where the sweeps cannot decide.
+        """
         frequency, difference = self._resolve(self._return_difference)
         loop = self._loop_gain(frequency)
         eigenvalues = loop[:, 0] if loop.shape[-1] == 1 else np.linalg.eigvals(loop)
@@ -104,10 +99,10 @@ class MeasuredLoop:
         if (rough := np.flatnonzero(~(abs(turns) < _LARGEST_TURN))).size:
             raise Unresolved(f"a pole lies on the axis at {_hertz(frequency[rough[0]])}, or too near to tell")
         start, end = np.angle(1 - eigenvalues[[0, -1]]).sum(axis=1)
-        return Winding(round((end - start - turns.sum() + order * math.pi) / (2 * math.pi)), order)
+        return round((end - start - turns.sum() + order * math.pi) / (2 * math.pi)), order
 
     def crossings(self) -> tuple[Crossings, float, float]:
-        """Those of the response from the input to the output; its size at the louder end; and that end."""
+        """The response's crossings, the larger of its gains at the ends of the band, and that end in Hz."""
         frequency, values = self._resolve(self._response)
         found = crossings_of(
             lambda omega: self._response(omega / (2 * math.pi)), 2 * math.pi * frequency, values
@@ -131,11 +126,9 @@ class MeasuredLoop:
 
     def _loop_gain(self, frequency: Real) -> Complex:
         """G M, which closes on 1 - G M."""
-        n = self.form.measured_ports
+        n, model = self.form.measured_ports, transfer_matrix(self.form.model, 2j * math.pi * frequency)
         with np.errstate(all="ignore"):
-            return transfer_matrix(self.form.model, 2j * math.pi * frequency)[:, -n:, -n:] @ self._measured(
-                frequency
-            )
+            return model[:, -n:, -n:] @ self._measured(frequency)
 
     def _return_difference(self, frequency: Real) -> Complex:
         with np.errstate(all="ignore"):
@@ -181,9 +174,8 @@ class MeasuredLoop:
             np.maximum.at(nearby, np.searchsorted(x, frequency), gain)
             nearby = np.maximum(nearby[1:], nearby[:-1])
             quality = sweep.quality(nearby > _HIDDEN_MATTERS)
-            doubts = (quality.coarse & (nearby > _COARSE_MATTERS)) | (
-                quality.hidden & (nearby > _HIDDEN_MATTERS)
-            )
+            doubts = quality.coarse & (nearby > _COARSE_MATTERS)
+            doubts |= quality.hidden & (nearby > _HIDDEN_MATTERS)
             if doubts.any():
                 k = int(np.where(doubts, nearby, 0).argmax())
                 raise Unresolved(

@@ -9,10 +9,9 @@ from ....blocks.core.linear_form import cut_at_sweeps
 from ....blocks.core.realization import Realization
 from ....blocks.core.steady import small_signal
 from ...display.tables import Table, Tabulated, quantity
-from ..poles.carrier import poles_at_carrier, window_poles
 from ..poles.characteristic import Characteristic, factors
-from ..poles.counting import count_right_of
-from ..poles.derivatives import without_derivatives
+from ..poles.counting import count_right_of, moving_average_poles, poles_at_carrier
+from ..poles.derivatives import characteristics
 from ..poles.difference import EndlessChain, UndampedChain
 from ..poles.linear import driven_netlist, with_all_modes, without_images
 from ..poles.winding import OnContour, Unresolved
@@ -58,7 +57,7 @@ class Stability(Judged, Tabulated):
 
 
 _STABLE = Stability("stable", 0, "every pole decays")
-_STABLE_WINDOW = Stability(
+_STABLE_AVERAGE = Stability(
     "stable", 0, "every pole decays, but for an integrator that delays cancel, as in a moving average"
 )
 
@@ -92,8 +91,10 @@ def stability(system: BlockLike) -> Stability:
     block = without_images(block)
     realization, rate = with_all_modes(block)
     found = _from_model(realization, rate)
-    is_window = found.verdict == "marginal" and window_poles(driven_netlist(block), realization, rate)
-    return _STABLE_WINDOW if is_window and poles_at_carrier(realization, rate, growing=0) else found
+    is_average = found.verdict == "marginal" and moving_average_poles(
+        driven_netlist(block), realization, rate
+    )
+    return _STABLE_AVERAGE if is_average and poles_at_carrier(realization, rate, growing=0) else found
 
 
 def _from_sweeps(block: Block) -> Stability:
@@ -115,7 +116,7 @@ def _from_sweeps(block: Block) -> Stability:
     at_carrier = 0 if known.stable else poles_at_carrier(realization, rate, known.unstable_poles)
     if at_carrier is None:
         return _failed(Unresolved("with the measured parts cut out, a pole off the carrier does not decay"))
-    if at_carrier - window_poles(driven_netlist(model), realization, rate) + loop.integrators > moved:
+    if at_carrier - moving_average_poles(driven_netlist(model), realization, rate) + loop.integrators > moved:
         return Stability("marginal", 0, f"a pole at the carrier does not decay, {loop.assumptions()}")
     return Stability("stable", 0, f"every pole decays, {loop.assumptions()}")
 
@@ -124,7 +125,7 @@ def _from_model(realization: Realization, rate: float) -> Stability:
     parts = []
     for factor in factors(realization):
         try:
-            parts += [_verdict(Characteristic(part, rate)) for part in without_derivatives(factor)]
+            parts += [_verdict(chi) for chi in characteristics(factor, rate)]
         except Unresolved as error:
             parts.append(_failed(error))
     verdict = worst(part.verdict for part in parts)
@@ -137,7 +138,7 @@ def _from_model(realization: Realization, rate: float) -> Stability:
 
 def _verdict(chi: Characteristic) -> Stability:
     try:
-        poles = count_right_of(chi, 0, whole_circle=False).poles
+        poles = count_right_of(chi, 0, whole_circle=False)[0]
     except EndlessChain as error:
         return _failed(error)
     except UndampedChain as error:
@@ -147,25 +148,25 @@ def _verdict(chi: Characteristic) -> Stability:
     return _unstable(poles, complete=True) if poles else _STABLE
 
 
-def _beside_axis(chi: Characteristic, obstacle: Unresolved) -> Stability:
+def _beside_axis(chi: Characteristic, failure: Unresolved) -> Stability:
     """The verdict from the nearest line right of the axis on which the count succeeds."""
     scale = chi.scale
     for shift in _SHIFTS:
         try:
-            poles = count_right_of(chi, shift * scale, whole_circle=False).poles
+            poles = count_right_of(chi, shift * scale, whole_circle=False)[0]
         except EndlessChain as error:
             return _failed(error)
         except Unresolved:
             continue
-        on_axis = isinstance(obstacle, OnContour) and shift <= _LARGEST_MARGINAL_SHIFT
+        on_axis = isinstance(failure, OnContour) and shift <= _LARGEST_MARGINAL_SHIFT
         if poles:
             return _unstable(poles, complete=on_axis)
-        if on_axis and isinstance(obstacle, OnContour):
-            where = quantity(obstacle.s.imag / (2 * math.pi), "Hz")
+        if on_axis and isinstance(failure, OnContour):
+            where = quantity(failure.s.imag / (2 * math.pi), "Hz")
             reason = f"a pole at {where} does not decay, and none grows faster than {shift * scale:.1g} 1/s"
             return Stability("marginal", 0, reason)
         break
-    return _failed(obstacle)
+    return _failed(failure)
 
 
 def _unstable(poles: int, complete: bool) -> Stability:

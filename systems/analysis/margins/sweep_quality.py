@@ -1,4 +1,4 @@
-"""What the points of a sweep show of themselves: an integrator, a symmetry, noise, and peaks stepped over."""
+"""Tests on the points of a measured sweep: for an integrator, symmetry, noise, and peaks between them."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ....blocks.core.arrays import Array, Complex, Real
+from ....blocks.core.arrays import Array, Complex, Real, divided_differences
 from ....blocks.core.sweeps import Sweep
 
 FEWEST_POINTS = 10
@@ -64,11 +64,11 @@ class BridgedSweep:
         """Judge the points. Only those that `matters` marks are searched for a pattern in the noise."""
         x, y = self._smooth.frequency, self._smooth.values
         size = np.maximum(_nearby_max(abs(y), 3), np.finfo(float).tiny)
-        second, fourth, eighth = abs(_differences(x, y, 2)), abs(_differences(x, y, 4)), _differences(x, y, 8)
+        second, fourth, eighth = (divided_differences(x, y, order) for order in (2, 4, 8))
         noise = _nearby_median(abs(eighth))
         # Higher differences of a resolved response die away. Those of noise and of a hidden peak do not.
         rough = _nearby_max(abs(eighth), 4) > np.maximum(
-            _UNRESOLVED * _nearby_max(fourth, 4), _ROUNDING * size
+            _UNRESOLVED * _nearby_max(abs(fourth), 4), _ROUNDING * size
         )
         steps = abs(np.diff(y))
         coarse = np.maximum(np.append(steps, 0), np.append(0, steps)) > _LARGEST_STEP * size
@@ -76,7 +76,7 @@ class BridgedSweep:
         if _is_periodic(np.where(rough & matters, eighth * np.exp(-1j * np.angle(y)) / size, 0)):
             hidden |= rough
         # A straight line misses a parabola by an eighth of its second difference, which is √6 `second`.
-        error = (_nearby_max(second, 1) * 6**0.5 / 8 + 3 * noise) / np.maximum(abs(y), _ROUNDING * size)
+        error = (_nearby_max(abs(second), 1) * 6**0.5 / 8 + 3 * noise) / np.maximum(abs(y), _ROUNDING * size)
         return Quality(error, coarse | (noise > _WORST_NOISE * size), hidden)
 
 
@@ -130,15 +130,6 @@ def _near_carrier(x: Real, y: Complex) -> tuple[int, Complex]:
         if residual < least / _BETTER_FIT and least > _ROUNDING and leads:
             best, least = (order, terms), residual
     return best
-
-
-def _differences(x: Real, y: Complex, order: int) -> Complex:
-    """Divided differences about each point, scaled so that white noise keeps its size on any grid."""
-    points = sliding_window_view(x, order + 1)
-    gaps = (points[:, :, None] - points[:, None, :]) / (points[:, -1] - points[:, 0])[:, None, None]
-    weights = 1 / (gaps + np.eye(order + 1)).prod(axis=2)
-    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    return np.pad((weights * sliding_window_view(y, order + 1)).sum(axis=1), order // 2, mode="edge")
 
 
 def _nearby_max(values: Array, reach: int) -> Real:

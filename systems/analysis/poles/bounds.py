@@ -2,7 +2,8 @@
 
 With D the characteristic function of the delays alone and p the poles of the integrators alone,
 χ(s) = D(s) Π(s - p) det(1 - G(s) / (s - p)). Right of a line on which D is stable, |G| has a bound, entry by
-entry. A band is quiet if that bound over the distance to p has a spectral radius below 1.
+entry. A band has small gain, and so no pole, if that bound over the distance to p has a spectral radius
+below 1.
 
 In the z-domain the one-sample delays play the part of the integrators, with z in place of s.
 """
@@ -17,15 +18,15 @@ import numpy as np
 from ....blocks.core.arrays import Array, Complex, Real
 from ....blocks.core.banks import Bank, bank_of
 from ....blocks.core.equations import bordered_matrix
-from ....blocks.core.realization import INTEGRATOR, Realization, by_row
-from .characteristic import apparent_delay, inner_elements, loop_rows
-from .difference import contracts, delay_loop, small_gain_phase
+from ....blocks.core.realization import INTEGRATOR, Realization, by_row, loop_rows
+from .characteristic import apparent_delay, inner_elements
+from .difference import delay_loop, is_contraction, small_gain_phase
 from .winding import bank_offsets
 
-_QUIET = 0.95  # the spectral radius that counts as below 1, with room for rounding
+_SMALL_GAIN = 0.95  # the spectral radius that counts as below 1, with room for rounding
 _WORST_BASIS = 1e4  # the condition number up to which a loop of integrators is taken in its modes
 _POLE_ROUNDING = 1e-9  # how far such modes' poles may be off, as a part of the loop's fastest rate
-_NARROWEST = 30.0  # radians of the longest delay: a narrower band is swept sooner than it is bounded
+_NARROWEST = 30.0  # radians of the longest delay: a narrower band is quicker to sweep than to bound
 _BANK_ALLOWANCE = 1.1  # samples a quarter of the distance to a pole apart miss its peak by about 1%
 
 
@@ -66,10 +67,8 @@ class Bounds:
             gains[:, row] = 0
         self.gains = gains[np.ix_(self.states, self.states)]
         radius = abs(np.linalg.eigvals(self.gains)).max(initial=0)
-        slack = (
-            1.1 * radius / _QUIET + 1e-3 * abs(self.poles).max(initial=0) + 2 * self.rounding.max(initial=0)
-        )
-        slack = slack + abs(sigma) or 1.0
+        slack = 1.1 * radius / _SMALL_GAIN + 1e-3 * abs(self.poles).max(initial=0)
+        slack = slack + 2 * self.rounding.max(initial=0) + abs(sigma) or 1.0
         self.centres = np.angle(self.poles) / self.sample_time if self.sample_time else self.poles.imag
         highest = float(abs(self.poles.imag).max(initial=0) + slack)
         self.height = math.pi / self.sample_time if self.sample_time else highest
@@ -77,29 +76,29 @@ class Bounds:
         self.right = float(self.poles.real.max(initial=sigma) + slack)
         """In the s-domain, no pole has a larger Re s."""
 
-    def loud_bands(self) -> list[tuple[float, float]]:
+    def high_gain_bands(self) -> list[tuple[float, float]]:
         """Intervals of Im s that hold every pole with Re s >= sigma; symmetric for a real system."""
-        low, high, loud = np.array([-self.height]), np.array([self.height]), []
+        low, high, high_gain = np.array([-self.height]), np.array([self.height]), []
         while low.size:
             below, above = low[:, None] - self.centres, self.centres - high[:, None]
             nearest, farthest = np.maximum(below, above).clip(0), -np.minimum(below, above)
-            kept = ~self._quiet(self.distances(nearest, farthest))
-            final = ~self._quiet(self.distances(farthest, nearest)) | ((high - low) * self.delay < _NARROWEST)
-            final |= high - low < 1e-9 * abs(high)
-            loud += zip(low[kept & final].tolist(), high[kept & final].tolist(), strict=True)
+            kept = ~self._has_small_gain(self.distances(nearest, farthest))
+            final = ~self._has_small_gain(self.distances(farthest, nearest))
+            final |= ((high - low) * self.delay < _NARROWEST) | (high - low < 1e-9 * abs(high))
+            high_gain += zip(low[kept & final].tolist(), high[kept & final].tolist(), strict=True)
             edges = np.linspace(low[kept & ~final], high[kept & ~final], 5)
             low, high = edges[:-1].ravel(), edges[1:].ravel()
         if self.is_real:
-            loud += [(-high, -low) for low, high in loud]
+            high_gain += [(-high, -low) for low, high in high_gain]
         merged: list[tuple[float, float]] = []
-        for low, high in sorted(loud):
+        for low, high in sorted(high_gain):
             if merged and (low - merged[-1][1]) * self.delay <= _NARROWEST:
                 low, high = merged[-1][0], max(high, merged.pop()[1])
             merged.append((low, high))
         return merged
 
     def phase(self, s: Array) -> Array:
-        """The argument of χ at quiet points on the line, continued from Re s = +∞ along the horizontal."""
+        """The argument of χ at points of small gain on the line, continued horizontally from Re s = +∞."""
         matrix, states, lines = bordered_matrix(self.system, s), self.states, self.lines
         variable = np.exp(s * self.sample_time) if self.sample_time else s
         matrix[:, states, states] += (variable - s)[:, None]
@@ -111,9 +110,9 @@ class Bounds:
         return coupled + np.angle(own).sum(axis=1) + sum(phase(s) for phase in self.phases)
 
     def distances(self, offset: Array, other: Array) -> Array:
-        """From each of `poles` to the half-lines whose Im s is `offset` away.
+        """The distance from each of `poles` to the half-line Re s >= sigma whose Im s is `offset` away.
 
-        Around the circle the band's `other` end may be the nearer one.
+        In the z-domain the frequency wraps around, so the band's `other` end may be the nearer one.
         """
         if self.sample_time is None:
             return np.hypot(offset, (self.sigma - self.poles.real).clip(0))
@@ -121,10 +120,10 @@ class Bounds:
         radius = np.maximum(math.exp(self.sigma * self.sample_time), abs(self.poles) * np.cos(angle))
         return abs(radius * np.exp(1j * angle) - abs(self.poles))
 
-    def _quiet(self, distances: Array) -> Array:
+    def _has_small_gain(self, distances: Array) -> Array:
         distance = distances - self.rounding
         clear: Any = (distance > 0).all(axis=1)
-        clear[clear] = contracts(self.gains / distance[clear][:, None, :], _QUIET)
+        clear[clear] = is_contraction(self.gains / distance[clear][:, None, :], _SMALL_GAIN)
         return clear
 
 
@@ -208,7 +207,7 @@ def response_bound(system: Realization) -> Callable[[float], float]:
     def bound(omega: float) -> float:
         offsets = (omega - abs(bounds.centres)).clip(0)
         distance = bounds.distances(offsets, offsets)[:-ports]
-        if not distance.all() or not contracts((inner / distance)[None], 1)[0]:
+        if not distance.all() or not is_contraction((inner / distance)[None], 1)[0]:
             return math.inf
         return float(
             np.linalg.norm(d + c / distance @ np.linalg.solve(np.eye(len(b)) - inner / distance, b), 2)

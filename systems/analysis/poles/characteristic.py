@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ....blocks.core.arrays import Array, Complex, Real
+from ....blocks.core.arrays import Array, Complex, Real, chunks
 from ....blocks.core.banks import Bank, bank_of
 from ....blocks.core.equations import MANY_TAPS, condition, delay_sums, inverses
-from ....blocks.core.graphs import ordered_components
-from ....blocks.core.realization import INTEGRATOR, Realization, by_row, total_delay
+from ....blocks.core.realization import INTEGRATOR, Realization, by_row, loop_rows, total_delay
 
 Series = Any
 """A constant, or the first three Taylor coefficients at each point as the rows of an array."""
@@ -20,13 +19,7 @@ FEW_SAMPLES = 60
 """Up to so many samples of delay, a z-domain system is treated as a whole."""
 
 _CHUNK = 1024  # points at a time, so that the entries stay in the processor's cache
-_DENSE_ENTRIES = 1_000_000  # numbers in one batch of dense matrices: 16 MB
 _PIVOT_CANCELLATION = 1e6  # pivots whose curvatures cancel by more than this have cost too many digits
-
-
-def loop_rows(system: Realization) -> list[list[int]]:
-    """The groups of rows that feed each other."""
-    return ordered_components([system.source[row != 0].tolist() for row in system.a])
 
 
 def inner_elements(system: Realization, rows: list[int]) -> NDArray[np.bool_]:
@@ -36,10 +29,12 @@ def inner_elements(system: Realization, rows: list[int]) -> NDArray[np.bool_]:
 
 def factors(system: Realization) -> list[Realization]:
     """Systems without ports, whose characteristic functions multiply to that of `system`."""
-    closed = replace(system, b=system.b[:, :0], c=system.c[:0], d=system.d[:0, :0])
-    return [
-        closed.keeping(kept) for rows in loop_rows(system) if (kept := inner_elements(system, rows)).any()
-    ]
+    groups = (inner_elements(system, rows) for rows in loop_rows(system))
+    return [_without_ports(system).keeping(kept) for kept in groups if kept.any()]
+
+
+def _without_ports(system: Realization) -> Realization:
+    return replace(system, b=system.b[:, :0], c=system.c[:0], d=system.d[:0, :0])
 
 
 def apparent_delay(system: Realization) -> float:
@@ -58,7 +53,7 @@ class Characteristic:
     """
 
     def __init__(self, system: Realization, rate: float = 0) -> None:
-        self.system = replace(system, b=system.b[:, :0], c=system.c[:0], d=system.d[:0, :0])
+        self.system = _without_ports(system)
         self.rate, self.size, self.delay = rate, len(system.a), total_delay(system)
         self.integrators = system.source[system.order == INTEGRATOR]
         self.is_real = not np.iscomplex(system.a).any()
@@ -82,8 +77,8 @@ class Characteristic:
         """The work for one point, in products of two series."""
 
     @cached_property
-    def landmarks(self) -> Array:
-        """The poles with every delayed path cut, and with every delay set to zero where that is possible."""
+    def rough_poles(self) -> Array:
+        """The poles with every delayed path cut, followed by those with every delay set to zero."""
         system, own = self.system, self.system.order == INTEGRATOR
         matrix = by_row(system, system.a)
         states, rest = self.integrators, np.unique(system.source[~own])
@@ -97,7 +92,7 @@ class Characteristic:
         """The fastest rate in 1/s, against which a value of s counts as small."""
         if time := self.system.sample_time:
             return 1 / time
-        return float(abs(self.landmarks).max(initial=self.rate)) or 1 / (self.delay or 1)
+        return float(abs(self.rough_poles).max(initial=self.rate)) or 1 / (self.delay or 1)
 
     def __call__(self, s: Array, with_bank: bool = True) -> Complex:
         """log χ, up to a multiple of 2πi, and its first two derivatives, with shape (3, points).
@@ -106,21 +101,20 @@ class Characteristic:
         """
         result = np.full((3, s.size), np.nan, complex)
         with np.errstate(all="ignore"):
-            for start in range(0, 0 if self._is_dense else s.size, _CHUNK):
-                result[:, start : start + _CHUNK] = self._by_elimination(s[start : start + _CHUNK])
+            for part in () if self._is_dense else chunks(s.size, budget=_CHUNK):
+                result[:, part] = self._by_elimination(s[part])
             redo = np.flatnonzero(~np.isfinite(result).all(axis=0))
-            chunk = min(_DENSE_ENTRIES // len(self._rest.a) ** 2 + 1, _CHUNK)
-            for start in range(0, redo.size, chunk):
-                result[:, redo[start : start + chunk]] = self._by_pivoting(s[redo[start : start + chunk]])
+            for part in chunks(redo.size, max(len(self._rest.a) ** 2, _CHUNK)):
+                result[:, redo[part]] = self._by_pivoting(s[redo[part]])
             if self.bank is not None and with_bank:
-                for start in range(0, s.size, _CHUNK):
-                    result[:, start : start + _CHUNK] += _bank_alone(self.bank, s[start : start + _CHUNK])
+                for part in chunks(s.size, budget=_CHUNK):
+                    result[:, part] += _bank_alone(self.bank, s[part])
         return result
 
     def condition(self, s: Complex) -> Real:
         """The relative change of χ for a relative change of every number in M. It is infinite at a zero."""
-        parts = np.array_split(s, s.size * self.system.a.size // _DENSE_ENTRIES + 1)
-        return np.concatenate([condition(self.system, part, self.rate) for part in parts])
+        parts = chunks(s.size, self.system.a.size)
+        return np.concatenate([condition(self.system, s[part], self.rate) for part in parts])
 
     def _series(self, s: Complex) -> dict[tuple[int, int], Series]:
         """The entries of M, with the bank taken out."""

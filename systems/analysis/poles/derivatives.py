@@ -1,6 +1,7 @@
 """Loops with a pure derivative, rewritten with integrators and delays alone."""
 
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
@@ -9,7 +10,7 @@ import numpy as np
 from ....blocks.core.arrays import Array
 from ....blocks.core.netlist import Netlist
 from ....blocks.core.realization import DELAY, DIFFERENTIATOR, INTEGRATOR, Realization, realize
-from .characteristic import factors
+from .characteristic import Characteristic, factors
 from .difference import EndlessChain
 from .winding import Unresolved
 
@@ -26,7 +27,19 @@ _MOST_MINORS = 20_000  # some seconds of work
 _TOO_LARGE = "a pure derivative sits in a loop that is too large to expand. Give the PID a derivative_cutoff"
 
 
-def without_derivatives(system: Realization) -> list[Realization]:
+def characteristics(system: Realization, rate: float = 0, strict: bool = True) -> list[Characteristic]:
+    """The factors of a system's characteristic function. `rate` in 1/s is as for `Characteristic`.
+
+    Unless `strict`, a loop whose derivative cannot be rewritten is left out, and does not raise `Unresolved`.
+    """
+    found = []
+    for factor in factors(system):
+        with suppress(*[] if strict else [Unresolved]):
+            found += [Characteristic(part, rate) for part in _without_derivatives(factor)]
+    return found
+
+
+def _without_derivatives(system: Realization) -> list[Realization]:
     """Factors with the same poles as the factor `system`, and no differentiator."""
     if not (system.order == DIFFERENTIATOR).any():
         return [system]

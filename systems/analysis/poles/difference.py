@@ -1,4 +1,7 @@
-"""Loops of delays alone: a z-domain system, or what is left of any other at infinite frequency."""
+"""Stability of loops that hold delays alone, which obey difference equations.
+
+A z-domain system is such a loop, and so is what remains of any other system at infinite frequency.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....blocks.core.arrays import Array
+from ....blocks.core.arrays import Array, chunks
 from ....blocks.core.equations import bordered_matrix
 from ....blocks.core.evaluation import transfer_matrix
 from ....blocks.core.realization import DELAY, Realization, by_row
@@ -42,7 +45,7 @@ class DelayLoop(NamedTuple):
     phase: Callable[[Array], Array]
 
 
-def contracts(gains: Array, limit: float) -> Array:
+def is_contraction(gains: Array, limit: float) -> Array:
     """Whether the spectral radius of each matrix, which has no negative entry, is below `limit`."""
     matrices = limit * np.eye(gains.shape[-1]) - gains
     with np.errstate(all="ignore"):
@@ -89,7 +92,7 @@ def delay_loop(system: Realization, rows: list[int], sigma: float) -> DelayLoop:
     if not inner.any():
         return DelayLoop(sizes, lambda s: np.zeros(s.shape))
     loop, unit = system.keeping(inner), np.eye(len(rows))
-    if contracts(own[None], 1 - 1e-9)[0]:
+    if is_contraction(own[None], 1 - 1e-9)[0]:
         return DelayLoop(
             sizes @ np.linalg.inv(unit - own).clip(0),
             lambda s: small_gain_phase(unit - bordered_matrix(loop, s)),
@@ -128,10 +131,8 @@ def _peak_gain(system: Realization, rows: list[int], s: Array) -> Array:
     outputs = np.vstack([loop.a[tapped], system.a[readers][:, inner]])
     direct = np.vstack([unit[tapped], np.zeros((readers.size, size))])
     probed = replace(loop, b=unit[:, fed], c=outputs, d=direct[:, fed])
-    parts = np.array_split(s, s.size * probed.d.size // 1_000_000 + 1)
-    peaks = _PEAK_ALLOWANCE * np.max(
-        [abs(transfer_matrix(probed, part)).max(axis=0) for part in parts], axis=0
-    )
+    by_chunk = [abs(transfer_matrix(probed, s[part])).max(axis=0) for part in chunks(s.size, probed.d.size)]
+    peaks = _PEAK_ALLOWANCE * np.max(by_chunk, axis=0)
     gain[:, fed] = other_taps[:, tapped] @ peaks[: tapped.size]
     gain[np.ix_(readers, fed)] += peaks[tapped.size :]
     return gain
@@ -151,7 +152,7 @@ def _without_common_step(chi: Characteristic, sigma: float) -> Unresolved:
 def right_of_all_zeros(chi: Characteristic) -> float:
     """A positive Re s beyond which the loops of delays alone have a small gain."""
     lines, right = chi.system.keeping(chi.system.order == DELAY), 1 / chi.delay
-    while not contracts(by_row(lines, abs(lines.a) * np.exp(-right * lines.delay))[None], 0.9)[0]:
+    while not is_contraction(by_row(lines, abs(lines.a) * np.exp(-right * lines.delay))[None], 0.9)[0]:
         right *= 2
     return right
 

@@ -1,13 +1,13 @@
-"""The linear system whose poles decide whether a block is stable."""
+"""The small-signal system whose poles decide whether a block is stable, with its hidden modes kept."""
 
 import numpy as np
 
 from ....blocks.core.block import Block
 from ....blocks.core.elimination import eliminate, real_form
+from ....blocks.core.evaluation import SINGULAR
 from ....blocks.core.graphs import ordered_components
 from ....blocks.core.netlist import Netlist, Pole, Wire, sources_of
 from ....blocks.core.realization import DELAY, Realization, element_rows, realize
-from ....blocks.core.removable import SINGULAR
 from ....blocks.core.steady import small_signal
 from .characteristic import Characteristic, factors
 

@@ -10,26 +10,24 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ....blocks.core import checks
-from ....blocks.core.arrays import Array
+from ....blocks.core.arrays import Array, local_maxima
 from ....blocks.core.block import BlockLike, as_block, feedback
-from ....blocks.core.realization import total_delay
-from ....blocks.core.state_space import shift_matrix
+from ....blocks.core.realization import Realization, shift_matrix, total_delay
 from ...display.tables import Table, Tabulated, quantity
 from .bounds import Bounds
-from .carrier import window_poles
-from .characteristic import FEW_SAMPLES, Characteristic, factors
-from .counting import count_right_of
-from .derivatives import without_derivatives
+from .characteristic import FEW_SAMPLES, Characteristic
+from .counting import count_right_of, moving_average_poles
+from .derivatives import characteristics
 from .difference import right_of_all_zeros, zeros_in_box
 from .linear import driven_netlist, with_all_modes, without_images
 from .winding import OnContour, Unresolved, first_density, sweep
 
 _ROUNDS = 12  # of finding and counting; one or two are usual
 _ITERATIONS = 40  # of Newton's method, which needs under ten from near a zero
-_DEFLATED = 40  # known zeros that are divided out, so that seeds pass on to others
+_DEFLATED = 40  # known zeros that are divided out, so that Newton's method finds others
 _MOST_POINTS = 1e5  # with which a sweep to one side of the carrier may begin: a second or so
 _AT_CARRIER = 1e-2  # radians of the delay: how far rounding scatters a cancelled pole of high order
-_FEW_SEEDS = 200  # cost no more than one
+_FEW_SEEDS = 200  # so many starting points take no longer than one
 _SETTLING = 1e-3  # a step, in radians of the delay, after which a seed stays with its zero
 
 
@@ -121,18 +119,37 @@ def poles(system: BlockLike, count: int = 10, closed: bool = False) -> Poles:
     block = without_images(as_block(system))
     block = feedback(block) if closed else block
     realization, rate = with_all_modes(block)
-    cancelled = window_poles(driven_netlist(block), realization, rate) if total_delay(realization) else 0
+    cancelled = (
+        moving_average_poles(driven_netlist(block), realization, rate) if total_delay(realization) else 0
+    )
     found, searched = [np.zeros(0, complex)], math.inf
-    for factor in factors(realization):
-        for part in without_derivatives(factor):
-            zeros, reach = _least_damped(Characteristic(part), count + cancelled)
-            found.append(zeros)
-            searched = min(searched, reach)
+    for chi in characteristics(realization):
+        zeros, reach = _least_damped(chi, count + cancelled)
+        found.append(zeros)
+        searched = min(searched, reach)
     s = _in_order(np.concatenate(found))[: count + cancelled]
     if cancelled:
         nearest = np.argsort(abs(s))[:cancelled]
         s = np.delete(s, nearest[abs(s[nearest]) * total_delay(realization) < _AT_CARRIER])
     return Poles(s[:count], realization.sample_time, searched / (2 * math.pi))
+
+
+def poles_near_axis(system: Realization) -> Array:
+    """The poles in 1/s that show on the imaginary axis, found by Newton's method from the path of the count.
+
+    Nothing proves that the list is complete. A loop whose poles cannot be counted is left out of it.
+    """
+    found = [np.zeros(0, complex)]
+    for chi in characteristics(system, strict=False):
+        with suppress(Unresolved):
+            seeds = _nearest_to_zeros(chi, np.sort_complex(count_right_of(chi, 0)[1]))
+            if chi.delay:
+                found.append(
+                    _distinct(chi, _newton(chi, np.append(seeds, chi.rough_poles), found[0], 0), 1e3)
+                )
+            else:
+                found.append(chi.rough_poles[: chi.size])
+    return np.concatenate(found)
 
 
 def _in_order(s: Array) -> Array:
@@ -146,7 +163,7 @@ def _least_damped(chi: Characteristic, count: int) -> tuple[Array, float]:
     """At least `count` zeros if there are so many, and the |Im s| up to which none is missing."""
     time = chi.system.sample_time
     if not chi.delay:
-        return chi.landmarks[: chi.size], math.inf
+        return chi.rough_poles[: chi.size], math.inf
     if time and chi.delay < FEW_SAMPLES * time:
         z = np.linalg.eigvals(shift_matrix(chi.system, time)).astype(complex)
         s = np.log(z[abs(z) > 1e-14]) / time
@@ -154,11 +171,10 @@ def _least_damped(chi: Characteristic, count: int) -> tuple[Array, float]:
         return s[~is_delay], math.inf
     window = math.pi / time if time else _window(chi, count)
     line, proven, trials, zeros = 0.0, None, np.empty((2, 0), complex), np.empty(0, complex)
-    seeds = np.append(chi.landmarks, _seeds(chi, line, window, every=False))
+    seeds = np.append(chi.rough_poles, _seeds(chi, line, window, every=False))
     for attempt in range(_ROUNDS):
-        trials = np.hstack(
-            [trials, _newton(chi, seeds, _in_order(zeros)[:_DEFLATED], count if not attempt else 0)]
-        )
+        known = _in_order(zeros)[:_DEFLATED]
+        trials = np.hstack([trials, _newton(chi, seeds, known, 0 if attempt else count)])
         zeros = _distinct(chi, trials, looseness=10.0 ** max(attempt - 5, 0))
         sigma = (
             _line_after(zeros, count, chi.delay) if zeros.size >= count else line - 1.5**attempt / chi.delay
@@ -188,7 +204,7 @@ def _window(chi: Characteristic, count: int) -> float:
     """An |Im s| that holds more than `count` zeros, and all of those that may be unstable."""
     window = 2.1 * math.pi * (count + 2) / chi.system.delay.max()
     with suppress(Unresolved):
-        edges = np.array(Bounds(chi.system, 0).loud_bands())
+        edges = np.array(Bounds(chi.system, 0).high_gain_bands())
         window = max(window, min(abs(edges).max(initial=0), _MOST_POINTS / first_density(chi, 0)))
     return window
 
@@ -199,10 +215,8 @@ def _counted(chi: Characteristic, sigma: float, window: float) -> tuple[int, flo
         total, path = count_right_of(chi, sigma)
         return total, math.inf, path[:0]
     with suppress(Unresolved):
-        if (
-            np.ptp(Bounds(chi.system, sigma).loud_bands() or [0]) * first_density(chi, sigma)
-            < 2 * _MOST_POINTS
-        ):
+        width = np.ptp(Bounds(chi.system, sigma).high_gain_bands() or [0])
+        if width * first_density(chi, sigma) < 2 * _MOST_POINTS:
             total, path = count_right_of(chi, sigma)
             return total, math.inf, path
     right = max(right_of_all_zeros(chi), sigma + 1 / chi.delay)
@@ -220,13 +234,16 @@ def _line_after(zeros: Array, count: int, delay: float) -> float:
 
 
 def _seeds(chi: Characteristic, line: float, window: float, every: bool) -> Array:
-    """Points on a vertical line: those that a zero is nearest to and a few more, or `every` one."""
+    """Starting points on a vertical line: those nearest to a zero and a few more, or `every` one."""
     s = sweep(chi, complex(line, 0 if chi.is_real else -window), complex(line, window), strict=False).s
     if every and s.size < 20_000:
         return s
-    nearness = np.pad(abs(chi(s)[2]), 1)
-    peaks = (nearness[1:-1] >= nearness[:-2]) & (nearness[1:-1] >= nearness[2:])
-    return np.append(s[peaks], s[:: s.size // (5000 if every else 200) + 1])
+    return np.append(_nearest_to_zeros(chi, s), s[:: s.size // (5000 if every else 200) + 1])
+
+
+def _nearest_to_zeros(chi: Characteristic, path: Array) -> Array:
+    """The points of a `path` at which log χ has a peak of curvature, as it has beside each zero."""
+    return path[local_maxima(abs(chi(path)[2]))]
 
 
 def _newton(chi: Characteristic, seeds: Array, known: Array, wanted: int) -> Array:
@@ -252,9 +269,8 @@ def _newton(chi: Characteristic, seeds: Array, known: Array, wanted: int) -> Arr
             if wanted and active.size > _FEW_SEEDS:
                 near = np.flatnonzero(abs(steps) * chi.delay < _SETTLING)
                 # Several seeds may share a zero, so they are told apart by their frequency.
-                near = near[
-                    np.unique(np.rint(s[near].imag * chi.delay / _SETTLING / 10), return_index=True)[1]
-                ]
+                bins = np.rint(s[near].imag * chi.delay / _SETTLING / 10)
+                near = near[np.unique(bins, return_index=True)[1]]
                 if near.size > 2 * wanted:
                     floor = np.sort(s[near].real)[-2 * wanted]
                     active = active[s[active].real + 2 * abs(steps[active]) > floor]

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....blocks.core.arrays import Array, Complex, Real
+from ....blocks.core.arrays import Array, Complex, Real, local_maxima
 from ....blocks.core.banks import Bank
-from ..roots.contours import graded
+from ..roots.contours import graded_heights
 from .characteristic import Characteristic, apparent_delay
 
 _FIRST_STEP = 2.0  # radians of the longest delay: under half a turn of any term's phase
@@ -26,7 +26,7 @@ _LOG_MISMATCH = 0.05  # far below the π that a skipped zero adds
 _SLOPE_MISMATCH = 0.7  # a tenth of what a skipped zero adds, in units of 1/h
 _WORST_CONDITION = 2e13  # χ then has two digits left
 _RESOLUTION = 1e-14  # the least relative step: some fifty roundings of s
-_SUSPECTS = 32  # the sharpest dips of χ, which are checked for rounding
+_CHECKED_DIPS = 32  # the sharpest dips of χ, which are checked for rounding
 _MOST_POINTS = 4e6  # about 0.5 GB
 _MOST_WORK = 1e9  # products of series: about a minute
 _MOST_ROUNDS = 120  # enough halvings to reach the resolution from any step
@@ -54,7 +54,7 @@ class Sweep(NamedTuple):
     phase: Array
 
 
-def affordable(chi: Characteristic, points: float) -> None:
+def check_cost(chi: Characteristic, points: float) -> None:
     """Refuse a sweep that would take minutes."""
     if not points <= min(_MOST_POINTS, _MOST_WORK / chi.cost):
         raise Unresolved(
@@ -66,17 +66,17 @@ def affordable(chi: Characteristic, points: float) -> None:
 def sweep(chi: Characteristic, start: complex, stop: complex, strict: bool = True) -> Sweep:
     """Resolve χ from `start` to `stop`, which share their real or their imaginary part.
 
-    Unless `strict`, a zero on the line is closed in on and then passed, and the phase means nothing.
+    Unless `strict`, a zero on the line is resolved and then stepped over, and the phase is not valid.
     """
     bank = _clear_bank(chi, start.real) if start.real == stop.real else None
     evaluate = partial(chi, with_bank=bank is None)
     s = _first_points(chi, bank, start, stop)
     values = evaluate(s)
-    scale = chi.rate + abs(chi.landmarks).max(initial=0) or 1 / (chi.delay or 1)
+    scale = chi.rate + abs(chi.rough_poles).max(initial=0) or 1 / (chi.delay or 1)
     ends, at_ends = np.array([s[:-1], s[1:]]), np.array([values[:, :-1], values[:, 1:]])
     accepted, turns, slopes, count = [], [], [], s.size
     for _ in range(_MOST_ROUNDS):
-        good, turn = _judge(ends[1] - ends[0], *at_ends)
+        good, turn = _check_steps(ends[1] - ends[0], *at_ends)
         if strict and not good.all():
             steepness = np.nan_to_num(abs(at_ends[:, 1, ~good]), nan=np.inf)
             _require_regular(chi, ends[:, ~good].ravel()[[steepness.argmax()]])
@@ -86,23 +86,22 @@ def sweep(chi: Characteristic, start: complex, stop: complex, strict: bool = Tru
             raise OnContour(complex(ends[0, exhausted][0]))
         good |= exhausted
         if not strict and np.count_nonzero(~good) > 8:
-            good[~good] = _drowned(chi, ends[0, ~good])
+            good[~good] = _lost_in_rounding(chi, ends[0, ~good])
         accepted.append(ends[1, good])
         turns.append(turn[good])
         slopes.append(abs(at_ends[1, 1, good]))
         if good.all():
             break
         ends, at_ends = _divide(evaluate, ends[:, ~good], at_ends[..., ~good])
-        affordable(chi, count := count + ends.shape[1] // 2)
+        check_cost(chi, count := count + ends.shape[1] // 2)
     else:
         raise OnContour(complex(ends[0, 0]))
     s: Array = np.concatenate(accepted)
     order = np.argsort(s.imag if start.real == stop.real else s.real)
     s, slope = s[order], np.concatenate(slopes)[order]
     if strict:
-        around = np.pad(slope, 1)
-        peaks = np.flatnonzero((slope >= around[:-2]) & (slope >= around[2:]))
-        sharpest = peaks[np.argsort(slope[peaks] * (abs(s[peaks]) + scale))[-_SUSPECTS:]]
+        peaks = local_maxima(slope)
+        sharpest = peaks[np.argsort(slope[peaks] * (abs(s[peaks]) + scale))[-_CHECKED_DIPS:]]
         _require_regular(chi, np.append(s[sharpest], start))
     s, phase = np.append(start, s), np.append(0, np.cumsum(np.concatenate(turns)[order]))
     if bank is not None and strict:
@@ -112,7 +111,7 @@ def sweep(chi: Characteristic, start: complex, stop: complex, strict: bool = Tru
 
 
 def first_density(chi: Characteristic, sigma: float) -> float:
-    """The points for each 1/s with which a sweep along Re s = sigma begins."""
+    """The number of points per unit of Im s, in 1/s, with which a sweep along Re s = sigma begins."""
     bank = _clear_bank(chi, sigma)
     if bank is None:
         return chi.delay / _FIRST_STEP
@@ -127,7 +126,7 @@ def bank_offsets(bank: Bank, sigma: float) -> Real:
     """
     half = math.pi / bank.period
     poles = (bank.poles - sigma + 1j * half * np.array([[-1], [1], [3]])).ravel()
-    return graded(poles, 2 * half)[:-1] - half
+    return graded_heights(poles, 2 * half)[:-1] - half
 
 
 def _clear_bank(chi: Characteristic, sigma: float) -> Bank | None:
@@ -137,10 +136,10 @@ def _clear_bank(chi: Characteristic, sigma: float) -> Bank | None:
 def _first_points(chi: Characteristic, bank: Bank | None, start: complex, stop: complex) -> Array:
     length = abs(stop - start)
     steps = length * (chi.delay if bank is None else apparent_delay(chi.system)) / _FIRST_STEP + 8
-    affordable(chi, 3 * steps if bank is None else 2 * length * first_density(chi, start.real))
+    check_cost(chi, 3 * steps if bank is None else 2 * length * first_density(chi, start.real))
     if start.real != stop.real:
         return np.linspace(start.real, stop.real, int(steps)) + 1j * start.imag
-    marks = np.append(chi.landmarks.imag, 0)
+    marks = np.append(chi.rough_poles.imag, 0)
     if bank is not None:
         spacing = 2 * math.pi / bank.period
         lines = spacing * np.arange(round(start.imag / spacing), round(stop.imag / spacing) + 1)
@@ -149,7 +148,7 @@ def _first_points(chi: Characteristic, bank: Bank | None, start: complex, stop: 
     return start.real + 1j * np.union1d(np.linspace(start.imag, stop.imag, int(steps)), marks)
 
 
-def _judge(step: Array, left: Array, right: Array) -> tuple[Array, Array]:
+def _check_steps(step: Array, left: Array, right: Array) -> tuple[Array, Array]:
     """Whether each step is safe, and the phase gained over it."""
     with np.errstate(all="ignore"):
         square = step * step
@@ -163,7 +162,7 @@ def _judge(step: Array, left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def _divide(evaluate: Callable[[Complex], Complex], ends: Array, at_ends: Array) -> tuple[Array, Array]:
-    """Each step in parts: in more of them where there are few steps, since a round has a fixed cost."""
+    """Subdivide each step, into more parts if there are few steps, since each round has a fixed cost."""
     parts = 2 if ends.shape[1] > 400 else 4 if ends.shape[1] > 20 else 8
     inner = ends[0] + (ends[1] - ends[0]) * (np.arange(1, parts) / parts)[:, None]
     s = np.vstack([ends[0], inner, ends[1]])
@@ -173,8 +172,8 @@ def _divide(evaluate: Callable[[Complex], Complex], ends: Array, at_ends: Array)
     return np.array([s[:-1].ravel(), s[1:].ravel()]), pairs
 
 
-def _drowned(chi: Characteristic, s: Array) -> Array:
-    """Where rounding has swamped χ, as it does around a multiple zero. A sample tells whether to look."""
+def _lost_in_rounding(chi: Characteristic, s: Array) -> Array:
+    """The points at which χ is lost in rounding, as around a multiple zero. A few are tested first."""
     if chi.condition(s[:: s.size // 4]).max() < _WORST_CONDITION / 1e3:
         return np.zeros(s.size, bool)
     return chi.condition(s) > _WORST_CONDITION / 1e3

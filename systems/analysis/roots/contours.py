@@ -17,7 +17,7 @@ LogDeterminant = Callable[[Integers, Complex], Complex]
 _LOG_STEP = 0.8
 """The most that the logarithm may change between samples: an eighth of the 2π that would go unseen."""
 _GRADING = 4.5
-"""An interval may be up to two halvings wider than a neighbour in which something happens."""
+"""An interval may be up to two halvings wider than a neighbour over which the logarithm changes much."""
 _FINEST = 1e-11
 """The narrowest interval, as a share of the line: near the rounding error of its points."""
 _STRIDE = 0.5
@@ -69,11 +69,11 @@ def log_ratio(above: Array, below: Array) -> Complex:
     return np.where(np.isfinite(change), change, np.inf)
 
 
-def follow(function: LogDeterminant, rows: Integers, s: Complex) -> Contour:
+def adaptive_contour(function: LogDeterminant, rows: Integers, s: Complex) -> Contour:
     """The contour through these points, in any order, with as many more as it needs.
 
-    Intervals are halved until the logarithm changes little over each, and none dwarfs its neighbour. The
-    second rule catches two roots that lie in one interval, and so turn the phase by a whole circle.
+    Intervals are halved until the logarithm changes little over each, and none is far wider than its
+    neighbour. The second rule catches two roots in one interval, which turn the phase by a whole circle.
     """
     order = np.lexsort((s.imag, rows))
     order = order[(np.diff(rows[order], prepend=-1) != 0) | (np.diff(s.imag[order], prepend=np.nan) != 0)]
@@ -83,8 +83,8 @@ def follow(function: LogDeterminant, rows: Integers, s: Complex) -> Contour:
         inside = np.diff(contour.rows) == 0
         width = np.where(inside, np.diff(contour.s.imag), np.inf)
         change = abs(contour.steps())
-        busy = np.pad(np.where(change > _LOG_STEP / 4, width, np.inf), 1, constant_values=np.inf)
-        coarse = (change > _LOG_STEP) | (width > _GRADING * np.minimum(busy[:-2], busy[2:]))
+        changing = np.pad(np.where(change > _LOG_STEP / 4, width, np.inf), 1, constant_values=np.inf)
+        coarse = (change > _LOG_STEP) | (width > _GRADING * np.minimum(changing[:-2], changing[2:]))
         split = np.flatnonzero(inside & coarse & (width > finest))
         if not split.size:
             break
@@ -96,7 +96,7 @@ def follow(function: LogDeterminant, rows: Integers, s: Complex) -> Contour:
     return contour
 
 
-def graded(poles: Array, top: float) -> Real:
+def graded_heights(poles: Array, top: float) -> Real:
     """Heights on the imaginary axis from 0 to `top`, in steps that shrink towards each of the `poles`."""
     heights = [0.0]
     while heights[-1] < top:
@@ -104,7 +104,7 @@ def graded(poles: Array, top: float) -> Real:
     return np.minimum(heights, top)
 
 
-def around(pole: complex, abscissa: float, reach: float) -> Real:
+def heights_around(pole: complex, abscissa: float, reach: float) -> Real:
     """Heights on the line Re s = `abscissa` that resolve a pole, out to `reach` on either side of it."""
     distance = max(abs(pole.real - abscissa), _FINEST * reach)
     extent = np.arcsinh(reach / distance)

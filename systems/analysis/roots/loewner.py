@@ -1,8 +1,8 @@
 """Poles and residues from samples of a matrix function along a vertical line.
 
 This is the Loewner method (A. J. Mayo and A. C. Antoulas, Linear Algebra Appl. 425, 634). With the samples
-weighted by their spacing, cutting it short is a balanced truncation, so the poles that go first are those
-that matter least on the line.
+weighted by their spacing, dropping its small singular values is a balanced truncation, which removes the
+poles that matter least on the line.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 from ....blocks.core.arrays import Array, Complex
 
 
-class Poles(NamedTuple):
+class PoleResidues(NamedTuple):
     """H(s) = Σ_j out_j into_jᵀ / (s - pole_j), with `poles` in 1/s, and the vectors by (pole, port)."""
 
     poles: Complex
@@ -23,13 +23,13 @@ class Poles(NamedTuple):
         """H by (s, output, input)."""
         return (self.out.T / (s[:, None, None] - self.poles)) @ self.into
 
-    def only(self, kept: Array) -> "Poles":
-        return Poles(self.poles[kept], self.out[kept], self.into[kept])
+    def only(self, kept: Array) -> "PoleResidues":
+        return PoleResidues(self.poles[kept], self.out[kept], self.into[kept])
 
-    def with_silent(self, poles: Array) -> "Poles":
-        """With more `poles`, which have no residue: motion that no port drives or sees."""
+    def with_hidden(self, poles: Array) -> "PoleResidues":
+        """Add hidden modes: `poles` with no residue, which no input drives and no output shows."""
         out, into = (np.pad(part, ((0, poles.size), (0, 0))) for part in (self.out, self.into))
-        return Poles(np.append(self.poles, poles), out, into)
+        return PoleResidues(np.append(self.poles, poles), out, into)
 
     def peaks(self, abscissa: float) -> Array:
         """How large each pole's term gets on the line Re s = `abscissa`."""
@@ -37,7 +37,7 @@ class Poles(NamedTuple):
         return sizes / np.maximum(abs(self.poles.real - abscissa), np.finfo(float).tiny ** 0.5)
 
 
-def loewner_fit(s: Complex, samples: Complex, tolerance: float, real: bool) -> Poles:
+def loewner_fit(s: Complex, samples: Complex, tolerance: float, real: bool) -> PoleResidues:
     """The poles of a function that vanishes far away, from its `samples` by (s, output, input).
 
     The points `s` rise along a line. What is smaller than `tolerance` times the largest part is left out. A
@@ -63,4 +63,4 @@ def loewner_fit(s: Complex, samples: Complex, tolerance: float, real: bool) -> P
     )
     out = np.hstack(list(right_weights[:, None, None] * right)) @ v @ axes
     into = np.linalg.solve(axes, u.T @ np.vstack(list(left_weights[:, None, None] * left)))
-    return Poles(poles.astype(complex), out.T, -into)
+    return PoleResidues(poles.astype(complex), out.T, -into)

@@ -1,8 +1,8 @@
 """Count the growing roots of det(1 - L(s)) = 0, and find the least damped ones, for many matrices L at once.
 
-Roots are estimated from samples of (1 - L)⁻¹ and from the poles of L, and then polished. That is only a
-search. What makes it complete is the argument principle: a line just right of the fastest root found must
-have no unknown root beyond it. Where it has, the line moves until it has hemmed that root in.
+Roots are estimated from samples of (1 - L)⁻¹ and from the poles of L, and then polished. That search can miss
+a root, so the argument principle checks it: the count right of a vertical line beside the fastest root must
+equal the number of roots known there. If it is higher, the missing root is bracketed by bisection in Re s.
 """
 
 from collections.abc import Callable
@@ -12,22 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....blocks.core.arrays import Array, Complex, Integers, Real
-from .contours import Contour, around, follow, graded, log_ratio
+from ....blocks.core.arrays import Array, Complex, Integers, Real, chunks
+from .contours import Contour, adaptive_contour, graded_heights, heights_around, log_ratio
 from .loewner import loewner_fit
 
 _MATRIX_ENTRIES = 500_000
 """So many entries are made at a time, which is 8 MB."""
 _SAME_ROOT = (3e-8, 1e-6)
 """The least and the most, as shares of the `scale`. Polishing ends with a step of this size, which leaves a
-far smaller error. Less would drown in the rounding of a large determinant."""
+far smaller error. A smaller step is lost in the rounding of a large determinant."""
 _ITERATIONS = 14
 """A simple root takes two to five. One that takes more is left to the count."""
 _PROBES = 12
-"""A large matrix is seen through this many random vectors a side, which is how many roots in one tight
-cluster can be told apart."""
+"""A large matrix is projected on this many random vectors on each side, which is how many roots in one
+tight cluster can be told apart."""
 _MOST_LINES = 80
-"""Hemming a root in to one part in 10⁶ takes about 20 lines."""
+"""Bracketing a root to one part in 10⁶ takes about 20 lines."""
 
 
 class Roots(NamedTuple):
@@ -61,7 +61,7 @@ class Equation:
     is how many numbers one L takes to make, if that is more than it has.
 
     `poles`, each with its number of `copies`, hold all poles of L right of the floor, and any sharp ones of
-    single rows. `landmarks` stand for the poles that all rows share left of it. From each line, a row has
+    single rows. `shared_poles` stand for those of all rows left of it. From each line, a row has
     at most `most_estimates` polished, each at the cost of about five determinants. They are those right
     of the floor, and `extra_estimates` more. With none of those, a row is searched only if it lacks a root.
     """
@@ -74,7 +74,7 @@ class Equation:
     tolerance: float
     scale: float
     top: float
-    landmarks: Complex
+    shared_poles: Complex
     poles: Roots = NO_ROOTS
     copies: Array | None = None
     most_estimates: int = 200
@@ -87,11 +87,9 @@ class Equation:
         least, most = _SAME_ROOT
         return min(max(self.tolerance / 200, least * self.scale), most * self.scale)
 
-    def closed(self, rows: Integers, s: Complex, use: Callable[[Complex], Array]) -> Array:
-        """What `use` makes of each matrix 1 - L."""
-        parts = np.array_split(
-            np.arange(s.size), min(s.size * max(self.size**2, self.work) // _MATRIX_ENTRIES + 1, s.size)
-        )
+    def map_matrices(self, rows: Integers, s: Complex, use: Callable[[Complex], Array]) -> Array:
+        """Apply `use` to the return differences 1 - L, a chunk at a time, and join the results."""
+        parts = chunks(s.size, max(self.size**2, self.work), _MATRIX_ENTRIES)
         with np.errstate(all="ignore"):
             loops = (self.loop(rows[part], s[part]) for part in parts)
             return np.concatenate([use(np.eye(loop.shape[1]) - loop) for loop in loops])
@@ -101,12 +99,13 @@ class Equation:
             sign, size = np.linalg.slogdet(matrices)
             return size + 1j * np.angle(sign)
 
-        return self.closed(rows, s, logarithm) if s.size else s
+        return self.map_matrices(rows, s, logarithm) if s.size else s
 
     @cached_property
     def heights(self) -> Callable[[float], Real]:
-        """The heights from 0 up that resolve the landmarks, from a line."""
-        return cache(lambda line: graded(np.append(self.landmarks, self.floor - self.scale) - line, self.top))
+        """For the line Re s = `line`, the values of Im s from 0 up that resolve the shared poles."""
+        poles = np.append(self.shared_poles, self.floor - self.scale)
+        return cache(lambda line: graded_heights(poles - line, self.top))
 
     def contour(self, rows: Integers, lines: Real) -> Contour:
         """The contours of these rows, each on its own line."""
@@ -118,12 +117,12 @@ class Equation:
             poles = self.poles.s[self.poles.rows == row]
             gaps = np.diff(heights)[np.searchsorted(heights[1:-1], abs(poles.imag))]
             sharp = abs(poles.real - line) < gaps
-            near = [around(p, line, 2 * gap) for p, gap in zip(poles[sharp], gaps[sharp], strict=True)]
+            near = [heights_around(poles[k], line, 2 * gaps[k]) for k in np.flatnonzero(sharp)]
             heights = np.concatenate([heights, -heights, *near]).clip(-self.top, self.top)
             heights = heights[heights >= 0] if self.real[row] else heights
             at.append(np.full(heights.size, row))
             points.append(line + 1j * heights)
-        return follow(self.log_determinant, np.concatenate(at), np.concatenate(points))
+        return adaptive_contour(self.log_determinant, np.concatenate(at), np.concatenate(points))
 
 
 class Solution(NamedTuple):
@@ -138,28 +137,28 @@ def solve(
     equation: Equation,
     rows: Integers,
     known: Roots = NO_ROOTS,
-    leads: Callable[[Roots], Array] | None = None,
+    eligible: Callable[[Roots], Array] | None = None,
 ) -> Solution:
     """Count the growing roots of `rows`, and add to the roots `known` until each row's fastest is among them.
 
-    `leads` marks the roots that may be a row's fastest. All others that are faster are found too.
+    `eligible` marks the roots that may be a row's fastest. All others that are faster are found too.
     """
     size, tolerance = equation.real.size, equation.tolerance
     first = equation.contour(rows, np.full(rows.size, equation.abscissa))
     winding, certain = first.count(equation.real)
     growing = winding + equation.poles.beyond(np.full(size, equation.abscissa), equation.copies)
     known = distinct(known, equation.real, equation.same)
-    wanting = growing > known.beyond(np.full(size, equation.abscissa))
-    wanting |= (equation.extra_estimates > 0) | (np.bincount(known.rows, minlength=size) == 0)
-    found = _from_samples(equation, first, rows[wanting[rows]], certain & (growing == 0))
+    to_search = growing > known.beyond(np.full(size, equation.abscissa))
+    to_search |= (equation.extra_estimates > 0) | (np.bincount(known.rows, minlength=size) == 0)
+    found = _from_samples(equation, first, rows[to_search[rows]], certain & (growing == 0))
     known = distinct(known.joined(found), equation.real, equation.same)
-    hemmed = NO_ROOTS
+    bracketed = NO_ROOTS
     # An unknown root is known to lie right of `low` and left of `high`, where these are finite.
     low, high = np.full(size, -np.inf), np.full(size, np.inf)
     for _ in range(_MOST_LINES):
-        found, fastest = known.joined(hemmed), np.full(size, -np.inf)
-        leading = found.only(leads(found)) if leads else found
-        np.maximum.at(fastest, leading.rows, leading.s.real)
+        found, fastest = known.joined(bracketed), np.full(size, -np.inf)
+        candidates = found.only(eligible(found)) if eligible else found
+        np.maximum.at(fastest, candidates.rows, candidates.s.real)
         lines = np.maximum(fastest + tolerance, equation.floor)
         for row in rows[np.isfinite(low[rows])].tolist():
             lines[row] = _next_line(equation, row, low.item(row), high.item(row))
@@ -179,12 +178,12 @@ def solve(
         low[short], high[full] = lines[short], lines[full]
         rows = rows[np.isfinite(low[rows])]
         for row in rows[~progress[rows] & (high - low < 2.5 * tolerance)[rows]].tolist():
-            hemmed = hemmed.joined(
-                _hemmed(equation, known.joined(hemmed), row, low.item(row), high.item(row))
+            bracketed = bracketed.joined(
+                _bracketed(equation, known.joined(bracketed), row, low.item(row), high.item(row))
             )
             progress[row] = True
         low[progress], high[progress] = -np.inf, np.inf
-    return Solution(known.joined(hemmed), winding, bool(certain.all()) and not rows.size)
+    return Solution(known.joined(bracketed), winding, bool(certain.all()) and not rows.size)
 
 
 def polish(equation: Equation, starts: Roots, at_poles: bool = False) -> tuple[Roots, Array]:
@@ -214,7 +213,7 @@ def polish(equation: Equation, starts: Roots, at_poles: bool = False) -> tuple[R
         # At a root the function has just fallen; a step is also small where it has run into a pole.
         found = done & (logs[2].real < np.maximum(logs[0].real, logs[1].real) - 1) & (abs(guess.imag) <= top)
         roots[index[found]], converged[index[found]] = guess[found], True
-        # Steps that have stopped shrinking are lost among other roots.
+        # Steps that have stopped shrinking are wandering among other roots.
         going = valid & ~done & ((iteration < 3) | (abs(guess - s[2]) < 0.7 * abs(s[1] - s[0])))
         if not going.any():
             break
@@ -257,9 +256,9 @@ def _from_samples(equation: Equation, contour: Contour, rows: Integers, clear: A
         return left.T @ (np.linalg.solve(matrices, right[None]) - right)
 
     sizes = [points.size for points in chosen]
-    samples = np.split(equation.closed(rows.repeat(sizes), np.concatenate(chosen), sample), np.cumsum(sizes))
+    samples = equation.map_matrices(rows.repeat(sizes), np.concatenate(chosen), sample)
     starts = NO_ROOTS
-    for row, points, values in zip(rows, chosen, samples, strict=False):
+    for row, points, values in zip(rows, chosen, np.split(samples, np.cumsum(sizes)), strict=False):
         if np.isfinite(values).all() and values.any():
             starts = starts.joined(_estimates(equation, row, points, values, bool(clear[row])))
     return polish(equation, starts)[0]
@@ -287,8 +286,8 @@ def _next_line(equation: Equation, row: int, low: float, high: float) -> float:
     return (low + high) / 2 if np.isfinite(high) else low + 3 * (low - equation.floor) + 4 * tolerance
 
 
-def _hemmed(equation: Equation, known: Roots, row: int, low: float, high: float) -> Roots:
-    """The roots between two close lines: on a pole, or where the logarithm is steepest."""
+def _bracketed(equation: Equation, known: Roots, row: int, low: float, high: float) -> Roots:
+    """Place the roots that lie between two close lines: on a pole, or where log det is steepest."""
     lines = np.full(equation.real.size, low)
     contour = equation.contour(np.array([row]), lines[:1])
     total = contour.count(equation.real)[0] + equation.poles.beyond(lines, equation.copies)

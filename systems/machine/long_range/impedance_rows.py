@@ -12,16 +12,8 @@ from scipy.linalg import block_diag
 from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.sparse import csr_array, hstack
 
-from ....blocks.core.arrays import Complex, Real
-from .pursuit import (
-    LEAST_IMPEDANCE,
-    SIGNIFICANT,
-    WEAKEST_OF_A_ROUND,
-    LeastSquares,
-    impedance_of,
-    least_peak,
-    roughness,
-)
+from ....blocks.core.arrays import Complex, Real, divided_differences
+from .pole_fit import LEAST_IMPEDANCE, SIGNIFICANT, WEAKEST_OF_A_ROUND, LeastSquares, impedance_of, least_peak
 
 _DEGREE = 5
 """A quintic spline takes up all but 0.1% of a wake that ends a quarter of an RF period behind the charge."""
@@ -84,7 +76,7 @@ class ImpedanceRows:
         """Which poles have under two rows within their half-power width. A Q under 1 is no peak."""
         return np.minimum(self.spacing(np.imag(poles)), np.imag(poles) / 2) > -np.real(poles)
 
-    def credible(self, poles: Complex, residues: Complex) -> NDArray[np.bool_]:
+    def physical(self, poles: Complex, residues: Complex) -> NDArray[np.bool_]:
         """Which of the poles that were last subtracted are resonances of the table.
 
         Rows that no causal wake has, such as those of another sign convention, leave most of a peak in the
@@ -166,7 +158,7 @@ class ImpedanceRows:
         """The scatter from row to row in ohm, from fourth differences, whether added or in proportion."""
         if values.size < _NOISE_WINDOW // 2:
             return np.zeros(values.size)
-        rough = roughness(self.omega, values)
+        rough = abs(divided_differences(self.omega, values, 4, "reflect"))
         size = abs(self.values) + LEAST_IMPEDANCE
         added, relative = (median_filter(x, _NOISE_WINDOW, mode="mirror") for x in (rough, rough / size))
         return np.maximum(added, relative * size)

@@ -1,4 +1,4 @@
-"""Whether what a table leaves unknown matters to a machine's beam, and the sentences that say so."""
+"""Whether the errors of a table's pole fit could change the beam's growth rates, said in sentences."""
 
 import math
 
@@ -11,7 +11,7 @@ from ..scales import bucket_frequency, time_scale
 from ..tables import WakeTable
 from .table_fit import TableFit
 
-_HARMLESS_RATE = 0.02
+_NEGLIGIBLE_RATE = 0.02
 """Over the `time_scale`. A flat potential may make a rate five times the estimate, and so 10%."""
 _UNSEEN_HEIGHT = 10
 """A peak that the table does not pin down is judged as if it were this many times the fitted one."""
@@ -51,7 +51,7 @@ def limits_of(fit: TableFit, machine: Machine) -> list[str]:
 
 
 def relative_rates(machine: Machine, poles: Complex, residues: Complex) -> Real:
-    """About how fast each wake term makes the beam grow through later bunches, over what is harmless.
+    """About how fast each wake term makes the beam grow through later bunches, over what is negligible.
 
     Above 1, a term matters. The `poles` are in 1/s and the `residues` in V/C, all of the shape (terms,).
     """
@@ -63,7 +63,7 @@ def relative_rates(machine: Machine, poles: Complex, residues: Complex) -> Real:
 
 
 def _relative_rate_per_ohm(machine: Machine, omega: Real) -> Real:
-    """About how fast one ohm at `omega` in rad/s makes the beam grow, over the harmless rate.
+    """About how fast one ohm at `omega` in rad/s makes the beam grow, over the negligible rate.
 
     The rate is |η| I0 ω / (2 E T0 ω_s), the coupled-bunch rate of Li et al., for the steepest slope of the
     main voltage. 1/(1 + 2ω²σ²) follows the form factor of whichever azimuthal mode couples most strongly at
@@ -73,4 +73,4 @@ def _relative_rate_per_ohm(machine: Machine, omega: Real) -> Real:
     response = abs(ring.energy_slip) / (ring.energy_voltage * ring.revolution_period)
     length = abs(ring.energy_slip) * ring.energy_spread / synchrotron
     rate = response * machine.fill.current * omega / (2 * synchrotron) / (1 + 2 * (omega * length) ** 2)
-    return rate * time_scale(machine) / _HARMLESS_RATE
+    return rate * time_scale(machine) / _NEGLIGIBLE_RATE

@@ -1,4 +1,4 @@
-"""The split of a table into poles that ring between bunches and a rest that acts within a bunch."""
+"""Split a wake or impedance table into poles that ring between bunches and a rest within the bunch."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,7 +11,7 @@ from ....blocks.core.arrays import Complex, Real
 from ...display.tables import Table, Tabulated, quantity
 from ..ring import Ring
 from ..tables import ImpedanceTable, WakeTable
-from .pursuit import LEAST_IMPEDANCE, best_residues, fit_poles, impedance_of, wake_of
+from .pole_fit import LEAST_IMPEDANCE, best_residues, fit_poles, impedance_of, wake_of
 from .wake_rows import FEWEST_ROWS, WakeRows
 
 DEAD_AFTER_A_BUCKET = 14
@@ -26,7 +26,7 @@ _LAST_HARMONIC = 2000
 """Rows count up to this many RF frequencies, where ωσ is about 50 for a natural electron bunch."""
 _PEAK_QUALITY = 10
 """A pole of a higher Q is a peak of its own. Broader ones may serve only as a sum."""
-_HARMLESS_SHARE = 0.05
+_NEGLIGIBLE_SHARE = 0.05
 """An error below this share of the fitted impedance moves a rate as little, and hides no other mode."""
 
 
@@ -145,15 +145,15 @@ def _of_impedance(table: ImpedanceTable, rf_frequency: float) -> TableFit:
     rows = ImpedanceRows(omega, values, rf_frequency)
     poles, residues = fit_poles(rows)
     rows.subtract(poles, residues)
-    credible = rows.credible(poles, residues)
-    if not credible.all():
-        poles, residues = poles[credible], best_residues(rows, poles[credible])
+    physical = rows.physical(poles, residues)
+    if not physical.all():
+        poles, residues = poles[physical], best_residues(rows, poles[physical])
         rows.subtract(poles, residues)
     poles, residues = _ringing(poles, residues, rf_frequency)
     # Straight lines between rows that are two RF frequencies apart leave nothing for the next bunch.
     error = np.where(np.gradient(omega) < 4 * np.pi * rf_frequency, abs(rows.residual), 0)
     # Five standard deviations are noise, unless they are so much of the value that a peak could hide there.
-    excused = np.minimum(5 * rows.noise, abs(values) / 4) + LEAST_IMPEDANCE
+    allowed = np.minimum(5 * rows.noise, abs(values) / 4) + LEAST_IMPEDANCE
     peaks = np.imag(poles) > -2 * _PEAK_QUALITY * np.real(poles)
     of_peaks = impedance_of(poles[peaks], residues[peaks], 2 * np.pi * table.frequency)
     return TableFit(
@@ -164,7 +164,7 @@ def _of_impedance(table: ImpedanceTable, rf_frequency: float) -> TableFit:
         frequency=table.frequency[:count],
         background=values - rows.residual - impedance_of(poles, residues, omega),
         error=error,
-        unexplained=(error - excused - _HARMLESS_SHARE * abs(of_peaks[:count])).clip(0),
+        unexplained=(error - allowed - _NEGLIGIBLE_SHARE * abs(of_peaks[:count])).clip(0),
         unresolved=np.array([poles, residues])[:, rows.unresolved(poles)],
         within_bunch=ImpedanceTable(table.frequency, table.values - of_peaks) if peaks.any() else table,
         peaks=peaks,
@@ -187,10 +187,10 @@ def _of_wake(table: WakeTable, rf_frequency: float) -> TableFit:
     rows = WakeRows(time - time[0], wake, rf_frequency)
     poles, residues = fit_poles(rows)
     omega, error = rows.error(poles, residues)
-    excused = _HARMLESS_SHARE * abs(impedance_of(poles, residues, omega)) + LEAST_IMPEDANCE
+    allowed = _NEGLIGIBLE_SHARE * abs(impedance_of(poles, residues, omega)) + LEAST_IMPEDANCE
     alive = -np.real(poles) < DEAD_AFTER_A_BUCKET * rf_frequency
     poles, residues = _ringing(poles[alive], residues[alive] * np.exp(-poles[alive] * time[0]), rf_frequency)
-    cut_off = np.exp(np.real(poles) * end) > _HARMLESS_SHARE
+    cut_off = np.exp(np.real(poles) * end) > _NEGLIGIBLE_SHARE
     if not reaches:
         cut_off &= np.imag(poles) * (end - start) > 2 * np.pi
     kept = slice(None if reaches else 0)
@@ -202,7 +202,7 @@ def _of_wake(table: WakeTable, rf_frequency: float) -> TableFit:
         frequency=omega / (2 * np.pi),
         background=np.zeros(omega.size, complex),
         error=error * reaches,
-        unexplained=(error - excused).clip(0) * reaches,
+        unexplained=(error - allowed).clip(0) * reaches,
         unresolved=np.array([poles, residues])[:, cut_off],
         within_bunch=table,
         peaks=np.zeros(poles[kept].size, bool),
@@ -211,19 +211,8 @@ def _of_wake(table: WakeTable, rf_frequency: float) -> TableFit:
 
 def _without_poles(table: WakeTable | ImpedanceTable, rf_frequency: float) -> TableFit:
     none, zero = np.zeros(0, complex), np.zeros(1)
-    return TableFit(
-        source=table,
-        rf_frequency=rf_frequency,
-        poles=none,
-        residues=none,
-        frequency=zero,
-        background=zero.astype(complex),
-        error=zero,
-        unexplained=zero,
-        unresolved=np.array([none, none]),
-        within_bunch=table,
-        peaks=np.zeros(0, bool),
-    )
+    errors, unresolved = (zero, zero.astype(complex), zero, zero), np.array([none, none])
+    return TableFit(table, rf_frequency, none, none, *errors, unresolved, table, np.zeros(0, bool))
 
 
 def _ringing(poles: Complex, residues: Complex, rf_frequency: float) -> tuple[Complex, Complex]:

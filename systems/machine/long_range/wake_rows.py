@@ -5,16 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....blocks.core.arrays import Array, Complex, Real
-from .pursuit import (
-    SIGNIFICANT,
-    WEAKEST_OF_A_ROUND,
-    LeastSquares,
-    impedance_of,
-    least_peak,
-    roughness,
-    wake_of,
-)
+from ....blocks.core.arrays import Array, Complex, Real, divided_differences, local_maxima
+from .pole_fit import SIGNIFICANT, WEAKEST_OF_A_ROUND, LeastSquares, impedance_of, least_peak, wake_of
 
 FEWEST_ROWS = 32
 """A tail of fewer rows is a sketch, not a sampled signal, and is filled in along its straight lines."""
@@ -26,7 +18,7 @@ _SLOWEST = 1e-4
 """The least decay of an oscillation over the whole table, in e-folds: a tenth of what ACCURACY can show."""
 
 
-class _Spectrum(NamedTuple):
+class _FilteredResidual(NamedTuple):
     """The `impedance` in ohm of the peak with this `decay` in 1/s that best fits at each `omega` in rad/s.
 
     `noise` is the variance of its real part, in ohm².
@@ -82,9 +74,8 @@ class WakeRows:
         thinning = self.time.size / self._sample.size
         for decay, omega, height, noise in self._spectra(poles, residues):
             least = least_peak(omega, impedance_of(poles, residues, omega), self._rf_frequency)
-            padded = np.pad(height, 1)
-            tops = (height >= padded[:-2]) & (height > padded[2:]) & (height > least)
-            tops &= height**2 > SIGNIFICANT * noise * np.sqrt(thinning)
+            significant = (height > least) & (height**2 > SIGNIFICANT * noise * np.sqrt(thinning))
+            tops = np.intersect1d(local_maxima(height), np.flatnonzero(significant))
             guesses.append(-decay + 1j * omega[tops])
             scores.append(height[tops] * np.sqrt(decay))
         guess, score, found = np.concatenate(guesses), np.concatenate(scores), []
@@ -102,10 +93,10 @@ class WakeRows:
         omega = np.unique(np.concatenate([spectrum.omega for spectrum in spectra]))
         return omega, np.max([np.interp(omega, s.omega, s.impedance, right=0) for s in spectra], axis=0)
 
-    def _spectra(self, poles: Complex, residues: Complex) -> Iterator[_Spectrum]:
+    def _spectra(self, poles: Complex, residues: Complex) -> Iterator[_FilteredResidual]:
         """The residual through filters matched to ever faster decays, each at the rows' own density."""
         residual, span = self.wake - wake_of(poles, residues, self.time), self.time[-1]
-        rough = roughness(self.time, residual)
+        rough = abs(divided_differences(self.time, residual, 4, "reflect"))
         edges = np.r_[0, (self.time[1:] + self.time[:-1]) / 2, span]
         integral = np.r_[0, np.cumsum(residual * np.diff(edges))]
         while (rows := int(np.searchsorted(self.time, span, "right"))) >= FEWEST_ROWS // 4:
@@ -127,5 +118,5 @@ class WakeRows:
             by_row = (np.median(rough[:rows]) / 0.67 * span / (2 * step * window @ window)) ** 2
             below = max(int(size * step / (2 * np.diff(self.time[:rows]).max())), FEWEST_ROWS)
             noise = float(min(np.median(height[:below]) ** 2 / np.log(4), by_row * (weights @ weights) / 2))
-            yield _Spectrum(2 / span, 2 * np.pi * np.fft.rfftfreq(size, float(step)), height, noise)
+            yield _FilteredResidual(2 / span, 2 * np.pi * np.fft.rfftfreq(size, float(step)), height, noise)
             span /= 4

@@ -6,7 +6,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from ringloop.systems.analysis.roots import roots
-from ringloop.systems.analysis.roots.loewner import Poles, loewner_fit
+from ringloop.systems.analysis.roots.loewner import PoleResidues, loewner_fit
 
 
 def equation(poles, coupling, real=False):
@@ -20,7 +20,7 @@ def equation(poles, coupling, real=False):
         tolerance=0.01,
         scale=10,
         top=1e5,
-        landmarks=poles.real + 1j * abs(poles.imag),
+        shared_poles=poles.real + 1j * abs(poles.imag),
     )
 
 
@@ -36,7 +36,7 @@ def test_the_growing_roots_are_counted_and_the_fastest_is_found(seed, size, real
     assert found.roots.s.real.max() == pytest.approx(exact.real.max(), abs=0.0125)
 
 
-def test_a_root_that_no_search_finds_is_hemmed_in(monkeypatch):
+def test_a_root_that_no_search_finds_is_bracketed(monkeypatch):
     monkeypatch.setattr(roots, "_from_samples", lambda *_: roots.NO_ROOTS)
     found = roots.solve(equation(np.full(3, -1 + 5j), np.eye(3) * (4.2 + 1j)), np.zeros(1, int))
     assert found.winding[0] == 3 and abs(found.roots.s - (3.2 + 6j)).max() < 0.02
@@ -48,7 +48,7 @@ def test_a_root_on_the_line_is_not_counted_as_certain():
 
 def test_a_loewner_fit_gives_back_poles_and_residues():
     rng = np.random.default_rng(0)
-    true = Poles(np.array([-1 + 3j, 0.5 - 2j, -4 + 0j]), *rng.normal(size=(2, 3, 2)) + 0j)
+    true = PoleResidues(np.array([-1 + 3j, 0.5 - 2j, -4 + 0j]), *rng.normal(size=(2, 3, 2)) + 0j)
     fit = loewner_fit(s := 1j * np.linspace(-9, 9, 12), true(s), 1e-10, real=False)
     assert np.sort_complex(fit.poles) == pytest.approx(np.sort_complex(true.poles))
     assert fit(s + 2) == pytest.approx(true(s + 2))

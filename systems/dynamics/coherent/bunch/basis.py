@@ -1,7 +1,9 @@
-"""How many polynomials a bunch needs, and what a basis of that size leaves unknown."""
+"""How many polynomials a bunch needs, and which instabilities a basis of that size cannot resolve.
+
+A ripple is a modulation of the density that is much shorter than the bunch, as in a microwave instability.
+"""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,29 +20,25 @@ _TRIAL_ORDER = 20
 _SMOOTH_ORDER = 14
 """A wake that needs more than this is short enough for the basis of ripples."""
 _WEAK_WAKE, _WEAK_RESONANCE = 0.003, 0.02
-"""A polynomial matters if the own wake, or a resonance at its peak, has this loop gain on it."""
+"""A polynomial is needed if the own wake, or a resonance at its peak, has this loop gain on it."""
 _REFINEMENT = 1.3
 """Each level has this many times the polynomials of the one before, which cuts the error tenfold or so."""
 _HIGHEST_RIPPLE = 400
 """The wake is examined up to this ωσ."""
 _NEAR_THRESHOLD = 0.7
 """A ripple is resolved if the peak current is over this share of its coasting-beam threshold."""
-_ECHOING = 12
+_ECHO_LIMIT = 12
 """Ripples up to this ωσ come back after half a synchrotron period, which can lower the threshold. For them,
 a third of that share is enough."""
 
 
-class Basis(NamedTuple):
-    """The `shape` with its polynomials, and sentences on what lies beyond them."""
-
-    shape: BunchShape
-    limits: tuple[str, ...]
-
-
 def choose_basis(
     state: Equilibrium, bunch: int, coupling: Coupling, level: int, fewest: int, most: int
-) -> Basis:
-    """Between `fewest` and `most` polynomials at level 1, as the wakes need; fewer at 0, and more beyond."""
+) -> tuple[BunchShape, tuple[str, ...]]:
+    """Between `fewest` and `most` polynomials at level 1, as the wakes need; fewer at 0, and more beyond.
+
+    With the shape come sentences on any instability that lies beyond its polynomials.
+    """
     machine, trial = state.machine, BunchShape.of_bunch(state, bunch, _TRIAL_ORDER)
     current, exponents = machine.fill.bunch_currents[bunch], coupling.exponents
     gains = wave_gains(coupling, trial.length)
@@ -49,8 +47,8 @@ def choose_basis(
     order = int(np.flatnonzero(matters).max(initial=0)) + 1
 
     frequency, share = _coasting_beam(machine, trial, current)
-    wanted = np.where(frequency * trial.length < _ECHOING, _NEAR_THRESHOLD / 3, _NEAR_THRESHOLD)
-    # A wave that is short against the bunch meets no sharp resonance, but a Landau-damped answer below 1.
+    wanted = np.where(frequency * trial.length < _ECHO_LIMIT, _NEAR_THRESHOLD / 3, _NEAR_THRESHOLD)
+    # To a wave much shorter than the bunch, the response is Landau damped and below 1, with no resonance.
     short = abs(exponents) * trial.length
     felt = gains / abs(exponents) ** 2 / np.clip(short**2, 1, _quality(machine, trial.length))
     strong = abs(exponents[(short > 2) & (felt > _NEAR_THRESHOLD / 3)]) + 3 / trial.length
@@ -64,13 +62,13 @@ def choose_basis(
     shape = BunchShape.of_bunch(state, bunch, order, ripples)
     beyond = np.append(frequency[share > _NEAR_THRESHOLD], strong).max(initial=0)
     if beyond <= shape.wavenumber or not ripples:
-        return Basis(shape, ())
+        return shape, ()
     limit = (
         f"the wake may drive a microwave instability of the bunch in bucket {machine.fill.buckets[bunch]} at "
         f"up to {quantity(beyond / (2 * np.pi), 'Hz', 2)} (ωσ = {beyond * shape.length:.0f}), and the basis "
         f"resolves ωσ = {shape.wavenumber * shape.length:.0f}"
     )
-    return Basis(shape, (limit,))
+    return shape, (limit,)
 
 
 def wave_gains(coupling: Coupling, length: float) -> Real:
@@ -105,7 +103,7 @@ def _coasting_beam(machine: Machine, shape: BunchShape, current: float) -> tuple
     scale = potential_per_volt(ring) * current * ring.revolution_period * density * step
     gain: Complex = scale * np.fft.rfft(np.fft.ifftshift(windowed))
     zeta = np.linspace(0, 4, 200)
-    answer = 1 - 2 * zeta * dawsn(zeta) + 1j * np.sqrt(np.pi) * zeta * np.exp(-(zeta**2))
-    share = abs(gain) * np.interp(abs(np.angle(-gain)), np.angle(answer), abs(answer))
+    response = 1 - 2 * zeta * dawsn(zeta) + 1j * np.sqrt(np.pi) * zeta * np.exp(-(zeta**2))
+    share = abs(gain) * np.interp(abs(np.angle(-gain)), np.angle(response), abs(response))
     examined = (frequency * shape.length > 2) & (frequency * shape.length <= _HIGHEST_RIPPLE)
     return frequency[examined], share[examined]

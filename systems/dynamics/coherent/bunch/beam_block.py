@@ -73,10 +73,8 @@ def _truncated(transition: Array, drive: Array, readout: Array) -> tuple[Array, 
     reached, seen = root(damped, drive), root(damped.T, readout.T)
     left, sizes, right = np.linalg.svd(seen.T @ reached)
     kept = sizes > _HANKEL_TOLERANCE * sizes[0]
-    into, back = (
-        (seen @ left[:, kept] / np.sqrt(sizes[kept])).T,
-        reached @ right[kept].T / np.sqrt(sizes[kept]),
-    )
+    scales = np.sqrt(sizes[kept])
+    into, back = (seen @ left[:, kept] / scales).T, reached @ right[kept].T / scales
     return into @ transition @ back, into @ drive, readout @ back
 
 

@@ -1,4 +1,4 @@
-"""A bunch as the rest of the beam sees it: a few dozen poles and residues that step once a turn."""
+"""The response of one bunch to a change of its potential, as poles and residues that step once a turn."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,7 +8,8 @@ import numpy as np
 
 from .....blocks import Block
 from .....blocks.core.arrays import Array, Complex, Real
-from ....analysis.roots.loewner import Poles
+from .....blocks.core.realization import state_space
+from ....analysis.roots.loewner import PoleResidues
 from ....machine.ring import Ring
 from .shape import potential_per_volt
 
@@ -31,8 +32,8 @@ class Bunch:
 
     Rates between 0 and `resolution`, in 1/s, cannot be told from 0. `unlisted` is the number of growing
     roots that were counted but are not among the poles, and `limits` names what the model leaves unknown.
-    A binomial bunch has the `band` of its particles' frequencies in rad/s, and says whether a mode
-    `has_escaped` from it by the own wake.
+    A binomial bunch has the `band` of its particles' frequencies in rad/s, and says with
+    `mode_outside_band` whether its own wake moves a mode out of it.
     """
 
     period: float
@@ -47,7 +48,7 @@ class Bunch:
     unlisted: int = 0
     limits: tuple[str, ...] = ()
     band: tuple[float, float] | None = None
-    has_escaped: bool = False
+    mode_outside_band: bool = False
 
     @cached_property
     def poles(self) -> Complex:
@@ -60,6 +61,11 @@ class Bunch:
     def residues(self) -> Complex:
         """By (pole, port, port)."""
         return self.out[:, :, None] * self.into[:, None]
+
+    @property
+    def dipole(self) -> complex:
+        """The pole in 1/s at which the centroid's response has its highest peak."""
+        return complex(self.poles[abs(self.residues[:, 0, 0] / self.steps.real.clip(max=-1e-12)).argmax()])
 
     def with_feedback(self, ring: Ring, feedback: tuple[Real, Real, Real, float]) -> "Bunch":
         """The bunch with a bunch-by-bunch `feedback`, from `filter_matrices`, closed around its centroid."""
@@ -76,7 +82,7 @@ class Bunch:
             ]
         )
         steps, left, right = eig(matrix, left=True)  # pyright: ignore[reportAssignmentType]
-        # Poles at z = 0 are taps that nothing reads. They have no eigenvectors, and no part in the answer.
+        # Poles at z = 0 are taps that nothing reads. They have no eigenvectors, and no part in the response.
         kept = abs(1 + steps) > 1e-6
         left, right = left[:, kept].conj(), right[:, kept]
         into = left[: self.steps.size].T @ self.into / (left * right).sum(axis=0)[:, None]
@@ -88,14 +94,14 @@ def half_advance(frequency: float, period: float) -> float:
     return math.asin(min(frequency * period / 2, MOST_FOCUSING))
 
 
-def once_a_turn(answer: Poles, period: float, advance: float) -> tuple[Complex, Array, Array]:
-    """(steps, out, into) of a bunch that gets its kicks once a turn, from its `answer` in continuous time.
+def once_a_turn(response: PoleResidues, period: float, advance: float) -> tuple[Complex, Array, Array]:
+    """(steps, out, into) of a bunch that gets its kicks once a turn, from its `response` in continuous time.
 
     Its impulse response is read once a turn, with time sped up by πν / sin πν, and with the factor 1/cos πν,
     where πν is the `advance`. For the dipole motion that is exactly the map of a kick and a drift.
     """
-    steps = np.expm1(answer.poles * period / np.sinc(advance / np.pi))
-    return steps, answer.out, answer.into * ((1 + steps) * period / math.cos(advance))[:, None]
+    steps = np.expm1(response.poles * period / np.sinc(advance / np.pi))
+    return steps, response.out, response.into * ((1 + steps) * period / math.cos(advance))[:, None]
 
 
 def rigid_steps(
@@ -125,7 +131,7 @@ def filter_matrices(feedback: Block, ring: Ring, frequency: float) -> tuple[Real
     a, b, c, d = _shift_registers(feedback, period)
     if b.size <= _SHORT_FILTER:
         return a, b, c, d
-    # Far above its resonance a bunch answers as a free body, which falls as 1/ω².
+    # Far above its resonance a bunch responds as a free body, which falls as 1/ω².
     strength = abs(ring.energy_slip) / (ring.energy_voltage * period) * (abs(c).sum() * abs(b).max() + abs(d))
     band = min(max(_BAND * frequency, math.sqrt(strength / _WEAK_LOOP)) * period, np.pi)
     points = np.exp(1j * np.linspace(0, band, math.ceil(band * b.size / 2) + 12) + 1 / b.size)
@@ -141,13 +147,7 @@ def filter_matrices(feedback: Block, ring: Ring, frequency: float) -> tuple[Real
 def _shift_registers(feedback: Block, period: float) -> tuple[Real, Real, Real, float]:
     """(a, b, c, d) with a state for each turn of each delay."""
     system = feedback.discretize(period).realization.visible
-    if any(part.imag.any() for part in (system.a, system.b, system.c, system.d)):
+    if not system.is_real:
         system = system.as_iq().visible
-    lags = np.rint(system.delay / period).astype(int)
-    longest = np.zeros(len(system.a), int)
-    np.maximum.at(longest, system.source, lags)
-    first = np.cumsum(longest) - longest
-    taps = np.eye(longest.sum())[first[system.source] + lags - 1]
-    a, b = np.eye(longest.sum(), k=-1), np.zeros(longest.sum())
-    a[first], b[first] = system.a.real @ taps, system.b[:, 0].real
-    return a, b, system.c[0].real @ taps, float(system.d[0, 0].real)
+    a, b, c = state_space(system, period)
+    return a.real, b[:, 0].real, c[0].real, float(system.d[0, 0].real)

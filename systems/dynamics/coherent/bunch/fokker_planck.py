@@ -69,7 +69,7 @@ class FokkerPlanck:
         """A (g + E ΔΦ) in 1/s, where ΔΦ = `own` a."""
         return self.rates(states + self.lift(own @ self.density(states)))
 
-    def answer(self, s: Complex) -> Array:
+    def response(self, s: Complex) -> Array:
         """χ by (s, polynomial, polynomial), such that a = χ ΔΦ for motion that goes as exp(st)."""
         (link,) = deque(self._links(s), maxlen=1)
         memory = (self.drift @ link)[:, 1:, 1:]

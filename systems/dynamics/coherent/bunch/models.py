@@ -1,4 +1,4 @@
-"""The poles and residues of one bunch, by each model."""
+"""Build the poles and residues of one bunch by the Fokker-Planck, Vlasov, mode-coupling or rigid model."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,20 +6,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .....blocks.core.arrays import Complex, Real
-from ....analysis.roots.loewner import Poles
+from ....analysis.roots.loewner import PoleResidues
 from ...stationary.equilibrium import Equilibrium
 from ..coupling import Coupling
 from .basis import choose_basis, wave_gains
 from .bunch import MOST_FOCUSING, Bunch, half_advance, once_a_turn, rigid_steps
-from .lone_bunch import LoneBunch
 from .shape import BunchShape, potential_per_volt, slip_speed
+from .single_bunch import SingleBunch
 
 SELF_CONSISTENT = ("vlasov", "fokker_planck", "mode_coupling", "rigid")
 
-_ANSWERS = {
-    "fokker_planck": LoneBunch.by_fokker_planck,
-    "vlasov": LoneBunch.by_vlasov,
-    "mode_coupling": LoneBunch.by_mode_coupling,
+_RESPONSES = {
+    "fokker_planck": SingleBunch.by_fokker_planck,
+    "vlasov": SingleBunch.by_vlasov,
+    "mode_coupling": SingleBunch.by_mode_coupling,
 }
 _ORDERS = {"fokker_planck": (13, 210), "vlasov": (5, 32), "mode_coupling": (5, 24)}
 """The fewest and most polynomials. The Fokker-Planck equation needs 13 for the well itself, to four digits,
@@ -75,10 +75,7 @@ class BunchModel:
         felt, excited = shape.overlaps(exponents), -exponents[:, None] * shape.overlaps(-exponents)
         own = shape.own_wake(machine, current) + self._far_wake(felt, excited, current)
         ports, gains = self._ports(shape, felt)
-        weights, strong = (
-            np.sqrt(gains / _STRONG_PORT).clip(_LEAST_WEIGHT, 1),
-            int((gains > _FELT_PORT).sum()),
-        )
+        weights, strong = np.sqrt(gains / _STRONG_PORT).clip(_LEAST_WEIGHT, 1), int(sum(gains > _FELT_PORT))
         ends = felt @ ports, excited @ ports, float(shape.offset @ ports[:, 0])
         frequency, rounding = slip_speed(ring) / shape.length, self._rounding(shape.length)
         if self.name == "rigid":
@@ -90,13 +87,13 @@ class BunchModel:
         advance = half_advance(dipole, period)
         # `once_a_turn` speeds all motion up, but radiation is not to be faster.
         decay = self.decay * float(np.sinc(advance / np.pi))
-        alone = LoneBunch(self.state, index, shape, own, ports * weights, decay, rounding)
-        found = _ANSWERS[self.name](alone, level, None if like is None else like.poles)
-        answer = Poles(found.poles.poles, found.poles.out / weights, found.poles.into / weights)
-        steps = once_a_turn(answer, period, advance)
+        alone = SingleBunch(self.state, index, shape, own, ports * weights, decay, rounding)
+        found = _RESPONSES[self.name](alone, level, None if like is None else like.poles)
+        response = PoleResidues(found.poles.poles, found.poles.out / weights, found.poles.into / weights)
+        steps = once_a_turn(response, period, advance)
         faster = 1 / float(np.sinc(advance / np.pi))
         band = found.band and (found.band[0] * faster, found.band[1] * faster)
-        findings = found.unlisted, limits + found.limits, band, found.has_escaped
+        findings = found.unlisted, limits + found.limits, band, found.mode_outside_band
         return Bunch(period, *steps, *ends, found.resolution, strong, *findings)
 
     def _rounding(self, length: float) -> float:

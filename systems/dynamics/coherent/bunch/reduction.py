@@ -1,39 +1,39 @@
-"""From the exact answer of a bunch, which is slow to work out, to a few dozen poles and residues."""
+"""Model reduction: a few dozen poles and residues for a bunch's exact response, which is slow to compute."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from .....blocks.core.arrays import Array, Complex, Real
-from ....analysis.roots.loewner import Poles, loewner_fit
+from .....blocks.core.arrays import Array, Complex, Real, local_maxima
+from ....analysis.roots.loewner import PoleResidues, loewner_fit
 from .fokker_planck import FokkerPlanck
 
 _SHIFTS_A_ROUND = 4
 """More would overlap, and fewer would take more rounds, each with an eigenproblem."""
 _MOST_STATES = 500
 """The eigenproblem of this size takes about 0.2 s."""
-_DOUBT = 1e-2
+_POLE_ERROR = 1e-2
 """A pole is off by about its squared residual over the frequency. This share of its rate is allowed."""
-_NO_PART = 1e-2
-"""A pole has no part in the answer if its term stays below this share of the error that is allowed."""
+_NEGLIGIBLE_TERM = 1e-2
+"""A pole is negligible if its term stays below this share of the error that is allowed."""
 _SLOWEST_CHECKED = 3
 """So many of the least damped poles must be poles of the full equation, since they are reported as roots."""
 
 
 def projected_poles(
     kinetics: FokkerPlanck, own: Real, drives: Real, tolerance: float, shifts: Array
-) -> Poles:
-    """The answer of a bunch with its `own` wake, between the potentials in the columns of `drives`.
+) -> PoleResidues:
+    """The response of a bunch with its `own` wake, between the potentials in the columns of `drives`.
 
     This is a rational Krylov projection (V. Druskin and V. Simoncini, Systems & Control Letters 60, 546). Its
     orthonormal basis holds the exact motion at `shifts` in 1/s, and at more points until the residual on the
-    axis is below `tolerance` times the largest drive. The answer's error is well below the square of that.
+    axis is below `tolerance` times the largest drive. The response's error is well below the square of that.
     """
     at_rest = kinetics.lift(drives)
     forces = kinetics.rates(at_rest)
     force = np.linalg.norm(forces, axis=0).max()
     frequency = force / np.linalg.norm(at_rest, axis=0).max()
-    # These three make the answer right at very high frequencies, where a narrow cavity may sit.
+    # These three make the response right at very high frequencies, where a narrow cavity may sit.
     first = np.hstack([at_rest, forces / frequency, kinetics.rates_in_wake(forces, own) / frequency**2])
     basis = _extended(np.zeros((len(first), 0)), first, kinetics.odd, tolerance**2)
     shifts = np.append(shifts, 1j * frequency * np.array([0.05, 0.5, 1, 2]))
@@ -42,56 +42,53 @@ def projected_poles(
         size = basis.shape[1]
         motion = kinetics.motion(shifts, own, drives)
         # A part x of the motion that is left out leaves a residual of about |s| x.
-        motion *= (np.maximum(abs(shifts) / frequency, 1) / np.linalg.norm(drives, axis=0).max())[
-            :, None, None
-        ]
-        basis = _extended(
-            basis, np.hstack([*motion.real, *motion.imag, residuals]), kinetics.odd, tolerance / 4
-        )
+        motion *= np.maximum(abs(shifts[:, None, None]) / frequency, 1) / np.linalg.norm(drives, axis=0).max()
+        vectors = np.hstack([*motion.real, *motion.imag, residuals])
+        basis = _extended(basis, vectors, kinetics.odd, tolerance / 4)
         image = kinetics.rates_in_wake(basis, own)
         matrix = basis.T @ image
         values, right = np.linalg.eig(matrix)
         poles = values.astype(np.complex128)
         left = np.linalg.inv(right)
-        leak = image - basis @ matrix
-        leaks = right.conj().T @ (leak.T @ leak) @ right
+        outside = image - basis @ matrix
+        gram = right.conj().T @ (outside.T @ outside) @ right
 
         upper = poles[poles.imag >= 0]
         points = 1j * np.unique(np.append(upper.imag, frequency * np.geomspace(0.01, 30, 24)))
         modal = (left @ (basis.T @ forces)) / (points[:, None, None] - poles[:, None])
-        residual = np.sqrt(abs((modal.conj() * (leaks @ modal)).sum(axis=1)).max(axis=1)) / force
-        padded = np.pad(residual, 1)
-        peaks = np.flatnonzero((residual >= padded[:-2]) & (residual >= padded[2:]) & (residual > tolerance))
-        following = points[peaks[np.argsort(-residual[peaks])[: max(_SHIFTS_A_ROUND, size // 16)]]]
+        residual = np.sqrt(abs((modal.conj() * (gram @ modal)).sum(axis=1)).max(axis=1)) / force
+        following = points[_highest_peaks(residual, tolerance)[: max(_SHIFTS_A_ROUND, size // 16)]]
 
-        # A projection can invent poles. They show by their residual, and most have no part in the answer.
-        result = Poles(poles, (drives.T @ kinetics.density(basis) @ right).T, left @ (basis.T @ forces))
-        doubted = abs(leaks.diagonal()) > _DOUBT * frequency * abs(poles.real)
-        kept = ~doubted | (result.peaks(0) > _NO_PART * tolerance**2)
+        # A projection can have spurious poles. They have a large residual, and most are negligible.
+        result = PoleResidues(
+            poles, (drives.T @ kinetics.density(basis) @ right).T, left @ (basis.T @ forces)
+        )
+        inexact = abs(gram.diagonal()) > _POLE_ERROR * frequency * abs(poles.real)
+        kept = ~inexact | (result.peaks(0) > _NEGLIGIBLE_TERM * tolerance**2)
         # An even vector with no odd partner makes one at s = 0, whose peak is rounding over rounding.
         kept &= abs(poles) > 1e-12 * frequency
         slowest = np.flatnonzero(kept & (poles.imag >= 0))
         slowest = slowest[np.argsort(-poles[slowest].real)[:_SLOWEST_CHECKED]]
-        slowest = slowest[doubted[slowest]]
-        shifts, vectors = np.append(following, poles[slowest]), leak @ right[:, slowest]
+        slowest = slowest[inexact[slowest]]
+        shifts, vectors = np.append(following, poles[slowest]), outside @ right[:, slowest]
         if not shifts.size or basis.shape[1] == size or basis.shape[1] > _MOST_STATES:
             return result.only(kept)
         residuals = np.hstack([vectors.real, vectors.imag]) / frequency
 
 
 def fitted_poles(
-    answer: Callable[[Complex], Complex], points: Array, tolerance: float, growing: Complex | None
-) -> tuple[Poles, float]:
-    """The poles of an `answer` that is smooth on a line, and the relative error at the `points` on it.
+    response: Callable[[Complex], Complex], points: Array, tolerance: float, growing: Complex | None
+) -> tuple[PoleResidues, float]:
+    """The poles of a `response` that is smooth on a line, and the relative error at the `points` on it.
 
     A projection would keep a continuum's poles on the axis, and need hundreds. A fit puts a few further left,
-    where Landau damping has them. It may invent some right of the line, so if the true ones are known as
-    `growing`, no others are kept there.
+    where Landau damping has them. It may put spurious ones right of the line, so if the true ones are
+    known as `growing`, no others are kept there.
     """
-    samples, abscissa = answer(points), points[0].real
+    samples, abscissa = response(points), points[0].real
     size, chosen = abs(samples).max(), np.unique(np.linspace(0, points.size - 1, 24).astype(int))
     both, values = np.append(points, points.conj()), np.vstack([samples, samples.conj()])
-    best: tuple[Poles, float] | None = None
+    best: tuple[PoleResidues, float] | None = None
     while True:
         fit = loewner_fit(points[chosen], samples[chosen], tolerance / 10, real=True)
         kept = fit.peaks(abscissa) > tolerance * size / 100
@@ -103,14 +100,19 @@ def fitted_poles(
         norms = np.linalg.norm(terms, axis=0)
         out = np.linalg.lstsq(terms / norms, values.mT.reshape(len(terms), -1))[0] / norms[:, None]
         fit = fit._replace(out=out)
-        error = np.pad(abs(fit(points) - samples).max(axis=(1, 2)) / size, 1)
+        error = abs(fit(points) - samples).max(axis=(1, 2)) / size
         best = (fit, float(error.max())) if best is None or error.max() < best[1] else best
-        peaks = np.flatnonzero((error[1:-1] >= np.maximum(error[:-2], error[2:])) & (error[1:-1] > tolerance))
-        worst = peaks[np.argsort(-error[1:-1][peaks])[: chosen.size // 3]]
+        worst = _highest_peaks(error, tolerance)[: chosen.size // 3]
         more = np.union1d(chosen, np.append(worst, worst + 1).clip(max=points.size - 1))
         if more.size == chosen.size or more.size * samples.shape[1] > _MOST_STATES:
             return best
         chosen = more
+
+
+def _highest_peaks(error: Real, tolerance: float) -> Array:
+    """The indices of the local maxima of an `error` that exceed the `tolerance`, the highest first."""
+    peaks = local_maxima(error)
+    return peaks[np.argsort(-error[peaks])][: np.count_nonzero(error[peaks] > tolerance)]
 
 
 def _extended(basis: Real, vectors: Real, odd: Array, least: float) -> Real:

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .....blocks.core.arrays import Array, Complex, Real
+from .....blocks.core.arrays import Array, Complex, Real, chunks
 from ...stationary.equilibrium import Equilibrium
 from ...stationary.synchrotron import SynchrotronMotion, synchrotron_motion
 from .shape import BunchShape
@@ -23,7 +23,7 @@ _RIPPLE = 0.02
 _CHUNK = 60_000
 """So many terms at a time stay in the processor's cache."""
 _NEGLIGIBLE = 1e-8
-"""An oscillator with less of the static answer than this is left out."""
+"""An oscillator with less of the static response than this is left out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +44,11 @@ class Oscillators:
         products = np.einsum("jk,jl->jkl", self.pattern, self.pattern).reshape(self.frequency.size, -1)
         return products * np.reshape(self.times, (-1, 1))
 
-    def answer(self, s: Complex) -> Complex:
+    def response(self, s: Complex) -> Complex:
         """χ by (s, polynomial, polynomial)."""
         parts = []
-        for points in np.array_split(s[:, None], s.size * self.frequency.size // _CHUNK + 1):
+        for part in chunks(s.size, self.frequency.size, _CHUNK):
+            points = s[part, None]
             shares = -(self.frequency**2) / (points * (points + 2 * self.decay) + self.frequency**2)
             parts.append(shares.real.copy() @ self._products + 1j * (shares.imag.copy() @ self._products))
         return np.concatenate(parts).reshape(s.size, *2 * self.pattern.shape[1:])
@@ -108,3 +109,19 @@ def _resolution(motion: SynchrotronMotion) -> float:
     usual = strength.sum() / (2 * np.pi * motion.frequency_spread + 1e-12)
     ripple = 2 * strength / np.maximum(usual * gaps * _RIPPLE, 1e-300)
     return float((gaps * np.log(np.maximum(ripple, 1))).max() / (2 * np.pi))
+
+
+def beside_band(band: tuple[float, float], resolution: float) -> Complex:
+    """The points s in 1/s that are one `resolution` outside either end of a `band` in rad/s."""
+    return resolution + 1j * np.array([max(band[0] - resolution, 0), band[1] + resolution])
+
+
+def mode_outside_band(loops: Complex) -> bool:
+    """Whether any of the loop gains by (point, size, size), taken `beside_band`, has a mode beyond it.
+
+    Inside the band, a mode hands its motion to the particles that keep step with it, which is Landau damping.
+    Outside there are none. The bunches' response falls off with the distance from the band, so a mode lies
+    beyond an end of it if the loop gain there is still above 1.
+    """
+    strong = loops[np.linalg.norm(loops, axis=(1, 2)) > 1]
+    return bool(strong.size and np.linalg.eigvals(strong).real.max() > 1)

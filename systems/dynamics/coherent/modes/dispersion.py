@@ -19,7 +19,7 @@ _SIZES = (900, 400, 600, 900)
 how far they move, so it can afford more lines and show what those add."""
 _WEAK_LINE = 2e-4
 """A line that moves no root by this share of the width of the bunches' resonance is left out."""
-DANGER = 0.5
+MOST_OMITTED_GAIN = 0.5
 """Lines that are left out may go this far towards the point L = 1."""
 _CROSSTALK = 0.02
 """The share of a line's gain that counts for roots of other harmonics. It is of second order in the fill's
@@ -32,7 +32,7 @@ class ByBunch:
 
     train: Train
     ports: int
-    danger = 0.0
+    omitted_gain = 0.0
 
     @property
     def size(self) -> int:
@@ -47,13 +47,13 @@ class ByBunch:
         train, (a, b), used = self.train, self.train.coupling.entries.T, slice(self.ports)
         harmonics = sectors[:, None] + train.repeats * np.arange(train.slots)
         wakes = impedance(train, harmonics, s[:, None])
-        answers = train.answers(s)[:, train.kind, used, used]
+        responses = train.responses(s)[:, train.kind, used, used]
         if train.slots == 1:
-            return answers[:, 0] @ (wakes[:, 0] @ self.patterns).reshape(s.size, self.size, self.size)
+            return responses[:, 0] @ (wakes[:, 0] @ self.patterns).reshape(s.size, self.size, self.size)
         # The sector's own phase advance from slot to slot changes no eigenvalue, and is left out.
         wakes = np.fft.ifft(wakes, axis=1, norm="forward")[:, train.slot[:, None] - train.slot]
         sources = wakes.transpose(0, 1, 3, 2)[..., None] * train.excited[:, b, used].transpose(1, 0, 2)
-        moved = answers @ train.felt[:, a, used].mT
+        moved = responses @ train.felt[:, a, used].mT
         return (moved @ sources.reshape(*sources.shape[:3], self.size)).reshape(s.size, self.size, self.size)
 
     @cached_property
@@ -76,12 +76,12 @@ class ByLine:
     """L between the beam's currents at the strong lines, for a period with too many bunches.
 
     A line is a wave and its conjugate at one harmonic. `lines[sector]` holds the waves and the harmonics'
-    places in the sector. `danger` is how far the lines that are left out go towards the point L = 1.
+    places in the sector. `omitted_gain` is how far the lines that are left out go towards L = 1.
     """
 
     train: Train
     lines: list[tuple[Integers, Integers]]
-    danger: float
+    omitted_gain: float
 
     @property
     def size(self) -> int:
@@ -101,10 +101,10 @@ class ByLine:
             distinct, where = np.unique(places, return_inverse=True)
             blocks = _by_wave(train, impedance(train, sector + train.repeats * distinct, s[points, None]))
             gather, size = self._gathers[sector], 2 * waves.size
-            for point, answer, z in zip(
-                points, train.answers(s[points]), blocks[:, where, waves], strict=True
+            for point, response, z in zip(
+                points, train.responses(s[points]), blocks[:, where, waves], strict=True
             ):
-                spread[:, train.slot] = (excited @ answer[train.kind] @ felt).reshape(train.slot.size, -1).T
+                spread[:, train.slot] = (excited @ response[train.kind] @ felt).reshape(train.slot.size, -1).T
                 beam = np.fft.fft(spread).ravel()
                 loop = loops[point, :size, :size]
                 np.multiply(beam.take(gather), z[:, [0, 1], [0, 1]].ravel(), out=loop)
@@ -129,16 +129,12 @@ class ByLine:
 
     @cached_property
     def _gathers(self) -> list[Integers]:
-        """For each entry of L, its place among the bunches' answers by (channel, channel, harmonic)."""
+        """For each entry of L, its place among the bunches' responses by (channel, channel, harmonic)."""
         used, slots, gathers = self._channels[2], self.train.slots, []
         for waves, places in self.lines:
-            channel, place = (
-                (2 * np.searchsorted(used, waves)[:, None] + np.arange(2)).ravel(),
-                places.repeat(2),
-            )
-            gathers.append(
-                (channel[:, None] * 2 * used.size + channel) * slots + (place[:, None] - place) % slots
-            )
+            channel = (2 * np.searchsorted(used, waves)[:, None] + np.arange(2)).ravel()
+            pair, place = channel[:, None] * 2 * used.size + channel, places.repeat(2)
+            gathers.append(pair * slots + (place[:, None] - place) % slots)
         return gathers
 
 
@@ -155,24 +151,24 @@ def dispersion(train: Train, points: Array, sharp: tuple[Integers, Integers], le
     whole, most = ByBunch(train, train.ports), _SIZES[level]
     if whole.size <= min(_SIZES) / 2 or not train.coupling.waves:
         return whole
-    gains, dangers = _line_gains(train, points)
-    gains *= np.minimum(dangers.sum(axis=1, keepdims=True), 1) ** 2 + _CROSSTALK
+    gains, approaches = _line_gains(train, points)
+    gains *= np.minimum(approaches.sum(axis=1, keepdims=True), 1) ** 2 + _CROSSTALK
     for sign in (1, -1):
         gains[sign * sharp[1] % len(gains), sharp[0]] = np.inf
-    lines, danger = [], 0.0
+    lines, omitted_gain = [], 0.0
     for sector in range(train.repeats // 2 + 1):
         own = gains[sector :: train.repeats]
         ranked = np.sort(own, axis=None)[::-1]
         # The harmonics μ and -μ have the same gain, and stay together.
         least = max(ranked[: most // 2][-1], min(_WEAK_LINE * min(_SIZES) / most, ranked[:1].sum()))
         lines.append(np.nonzero(least <= own.T))
-        danger = max(danger, dangers[sector :: train.repeats][own < least].max(initial=0))
-    reduced = ByLine(train, lines, float(danger))
+        omitted_gain = max(omitted_gain, approaches[sector :: train.repeats][own < least].max(initial=0))
+    reduced = ByLine(train, lines, float(omitted_gain))
     if whole.size <= 1.2 * reduced.size:
         return whole
-    # If lines that matter were left out for want of room, it is better to leave out the weak ports.
+    # If strong lines were left out because the matrix is full, it is better to leave out the weak ports.
     strong = ByBunch(train, max(bunch.strong_ports for bunch in train.kinds))
-    room = max(_SIZES) if danger > DANGER else 1.2 * most
+    room = max(_SIZES) if omitted_gain > MOST_OMITTED_GAIN else 1.2 * most
     return strong if reduced.size >= most and strong.size <= room else reduced
 
 
@@ -193,10 +189,10 @@ def _line_gains(train: Train, points: Complex) -> tuple[Real, Real]:
     felt, excited = (
         part.reshape(train.kind.size, waves, 2, train.ports) for part in (train.felt, train.excited)
     )
-    gains, dangers = np.zeros((2, size, waves))
-    for s, answer in zip(points, train.answers(points), strict=True):
-        each = excited @ answer[train.kind][:, None] @ felt.mT
-        # Bunches that answer unequally could form a pattern with more gain than their mean has.
+    gains, approaches = np.zeros((2, size, waves))
+    for s, response in zip(points, train.responses(points), strict=True):
+        each = excited @ response[train.kind][:, None] @ felt.mT
+        # Bunches that respond unequally could form a pattern with more gain than their mean has.
         sizes = np.linalg.norm(each, axis=(2, 3))
         uneven = np.sqrt(train.slots * (sizes**2).sum(axis=0)) / (sizes.sum(axis=0) + np.finfo(float).tiny)
         loop = each.sum(axis=0) @ _by_wave(train, impedance(train, np.arange(size), np.array(s)))
@@ -204,6 +200,6 @@ def _line_gains(train: Train, points: Complex) -> tuple[Real, Real]:
         split = np.sqrt(half**2 - loop[..., 0, 0] * loop[..., 1, 1] + loop[..., 0, 1] * loop[..., 1, 0])
         values = np.array([half + split, half - split]) * uneven
         gains = np.maximum(gains, abs(values).max(axis=0))
-        dangers = np.maximum(dangers, (values.real - abs(values.imag)).max(axis=0))
+        approaches = np.maximum(approaches, (values.real - abs(values.imag)).max(axis=0))
     opposite = -np.arange(size) % size
-    return np.maximum(gains, gains[opposite]), np.maximum(dangers, dangers[opposite])
+    return np.maximum(gains, gains[opposite]), np.maximum(approaches, approaches[opposite])

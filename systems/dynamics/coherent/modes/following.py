@@ -1,4 +1,4 @@
-"""The fastest rate of a machine, estimated from the roots of machines much like it."""
+"""Estimate a machine's fastest rate by continuation: polish the known roots of machines much like it."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from ..bunch.models import SELF_CONSISTENT, BunchModel
 from ..coupling import Coupling, waves, with_simplest_beam
 from .own_loops import impedance_poles
 from .result import Modes
-from .spectrum import Problem
+from .root_search import RootSearch
 from .train import make_train
 
 _FEWEST, _MOST = 3, 32
@@ -36,24 +36,24 @@ def followed_rate(machine: Machine, neighbours: Sequence[Modes]) -> float | None
     currents = {name: point.beam_current for name, point in state.stations.items()}
     coupling = Coupling(machine, waves(machine, currents, float(state.bunch_length.mean())))
     train = make_train(BunchModel(nearest.model, coupling, state, nearest.damping_rate))
-    problem = Problem(train, impedance_poles(machine, coupling.waves, {}), 1)
-    count = int(np.clip(_WORK // problem.loop.size**2, _FEWEST, _MOST))
+    search = RootSearch(train, impedance_poles(machine, coupling.waves, {}), 1)
+    count = int(np.clip(_WORK // search.loop.size**2, _FEWEST, _MOST))
     starts = roots.NO_ROOTS
     for found in neighbours:
-        starts = starts.joined(_leaders(found, count, train.repeats))
+        starts = starts.joined(_dominant_roots(found, count, train.repeats))
 
-    found, converged = roots.polish(problem.equation, starts)
+    found, converged = roots.polish(search.equation, starts)
     # A root that has hardly left a pole of the bunch is too close to it to be found from anywhere else.
     lost, poles = starts.only(~converged), np.concatenate([bunch.poles for bunch in train.kinds])
     closest = poles[abs(lost.s[:, None] - poles).argmin(axis=1)]
     at_pole = abs(lost.s - closest) < abs(closest.real) / 2
     if not converged[0] and not at_pole[0]:
         return None
-    beside, left = roots.polish(problem.equation, Roots(lost.rows, closest).only(at_pole), at_poles=True)
+    beside, left = roots.polish(search.equation, Roots(lost.rows, closest).only(at_pole), at_poles=True)
     return float(np.concatenate([found.s, beside.s, closest[at_pole][~left]]).real.max())
 
 
-def _leaders(found: Modes, count: int, repeats: int) -> Roots:
+def _dominant_roots(found: Modes, count: int, repeats: int) -> Roots:
     """The fastest distinct roots, in the sectors up to `repeats`/2. The others have their conjugates."""
     rows, s = found.mode % repeats, found.growth_rate + 2j * np.pi * found.frequency
     mirrored = rows > repeats // 2

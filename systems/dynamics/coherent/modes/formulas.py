@@ -10,7 +10,7 @@ from .....blocks.core.evaluation import direct_and_mirror
 from ....machine.machine import Machine
 from ...stationary.synchrotron import synchrotron_motion
 from ..coupling import Coupling
-from .spectrum import Spectrum
+from .root_search import ModeRoots
 
 FORMULAS = ("gaussian", "point")
 _TOLERANCE = 1e-5
@@ -26,7 +26,7 @@ def dipole_frequency(machine: Machine) -> float:
 
 def first_order(
     coupling: Coupling, frequency: float, decay: float, azimuthal: int, centroid: float, length: float
-) -> Spectrum:
+) -> ModeRoots:
     """Δs = η I0 / (E T0 ω_s) Σ ω Z(ω) (ωσ)^(2l-2) exp(-ω²σ²) / (2^l (l-1)!), at the sidebands l ω_s.
 
     This is equation 2.E.1 of Li et al. in SI units. `frequency` is ω_s in rad/s, `decay` the radiation
@@ -45,7 +45,7 @@ def first_order(
     strength = ring.energy_slip / (ring.energy_voltage * ring.revolution_period) * volts
     shift = strength / (1j * frequency) * math.exp(-azimuthal * math.log(2) - math.lgamma(azimuthal))
     roots = sideband - azimuthal * decay + shift
-    return Spectrum(numbers, roots, roots, 2 * int((roots.real > 0).sum()), True)
+    return ModeRoots(numbers, roots, roots, 2 * int((roots.real > 0).sum()), True)
 
 
 def _feedback(machine: Machine, s: Complex) -> Array:

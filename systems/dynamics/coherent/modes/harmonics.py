@@ -32,10 +32,10 @@ def harmonics_of(loop: ByBunch | ByLine, equation: Equation, found: Roots, on_po
     if train.slots > 1 and found.s.size:
 
         def null_vectors(matrices: Complex) -> Array:
-            """Just beside a root, almost any force gives its pattern."""
+            """One step of inverse iteration: beside a root, almost any force gives its eigenvector."""
             return np.linalg.solve(matrices, np.cos(np.arange(matrices.shape[1]) ** 2.0))
 
-        motions = equation.closed(found.rows, found.s + 1e-7 * equation.scale, null_vectors)
+        motions = equation.map_matrices(found.rows, found.s + 1e-7 * equation.scale, null_vectors)
         power = np.array(list(map(loop.harmonics, found.rows.tolist(), motions)))
         power[on_pole] = 1
         every = found.rows[:, None] + train.repeats * np.arange(train.slots)
@@ -43,10 +43,8 @@ def harmonics_of(loop: ByBunch | ByLine, equation: Equation, found: Roots, on_po
         strongest = every[index, power.argmax(axis=1)]
         index, place = np.nonzero(power >= _SHARE * power.max(axis=1, keepdims=True))
         harmonic = every[index, place]
-    way, standing = (
-        np.where(found.s.imag < 0, -1, 1),
-        (abs(found.s.imag) < _STANDING * abs(found.s.real))[index],
-    )
+    way = np.where(found.s.imag < 0, -1, 1)
+    standing = (abs(found.s.imag) < _STANDING * abs(found.s.real))[index]
     harmonic = np.append(way[index] * harmonic, -(way[index] * harmonic)[standing])
     return Harmonics(np.append(index, index[standing]), harmonic % size, way * strongest % size)
 

@@ -32,7 +32,7 @@ def modes(
 ) -> Modes:
     """The growth rate of each coupled-bunch mode, and whether the machine is stable.
 
-    The roots s are those of det(1 - G(s) W(s)) = 0, where G is the answer of each bunch to a change of its
+    The roots s are those of det(1 - G(s) W(s)) = 0, where G is the response of each bunch to a change of its
     potential, and W is the wake of all passages with the stations' loops closed. Those that grow are counted
     by the argument principle. For short bunches and weak wakes this gives equation 2.E.1 of Li et al.
 
@@ -111,20 +111,20 @@ def modes(
 
     if model in FORMULAS:
         shape = float(state.centroid[0]) if state else 0, length
-        found = Refined(
+        refined = Refined(
             first_order(coupling, frequency or dipole_frequency(machine), decay, int(azimuthal), *shape)
         )
     else:
-        found = refine(BunchModel(model, coupling, state, decay, frequency), poles, fastest_only, precision)
-    found = found._replace(
+        refined = refine(BunchModel(model, coupling, state, decay, frequency), poles, fastest_only, precision)
+    refined = refined._replace(
         limits=(
-            *found.limits,
+            *refined.limits,
             *coupling.damper_limits,
             *wake_limits(machine),
             *(clipping_limits(state) if state else ()),
         )
     )
-    return _result(model, decay, found, loops)
+    return _result(model, decay, refined, loops)
 
 
 def _check(
@@ -166,37 +166,37 @@ def _check(
             )
 
 
-def _result(model: str, decay: float, found: Refined, loops: dict[str, OwnLoop]) -> Modes:
-    spectrum = found.spectrum
-    size, order = spectrum.fastest.size, np.argsort(-spectrum.roots.real, kind="stable")
+def _result(model: str, decay: float, refined: Refined, loops: dict[str, OwnLoop]) -> Modes:
+    found = refined.found
+    size, order = found.fastest.size, np.argsort(-found.roots.real, kind="stable")
     numbers = (np.arange(size) + size // 2) % size - size // 2
-    growing: Any = max(spectrum.unstable + sum(loop.growing for loop in loops.values()), 0)
-    verdict, reason = _verdict(found, loops, growing, decay, model in FORMULAS)
-    lost = found.landau_damping_lost
+    growing: Any = max(found.unstable + sum(loop.growing for loop in loops.values()), 0)
+    verdict, reason = _verdict(refined, loops, growing, decay, model in FORMULAS)
+    lost = refined.landau_damping_lost
     if lost is not None:
-        lost = lost or bool(spectrum.fastest.real.max() > found.uncertainty)
+        lost = lost or bool(found.fastest.real.max() > refined.uncertainty)
         if verdict == "stable":
             reason += ", but Landau damping is lost" if lost else ", and Landau damping holds"
     return Modes(
         numbers,
-        spectrum.fastest.real.copy(),
-        spectrum.fastest.imag / (2 * np.pi),
+        found.fastest.real.copy(),
+        found.fastest.imag / (2 * np.pi),
         model,
         verdict,
         reason,
         tuple(name for name, loop in loops.items() if loop.stability.verdict in ("unstable", "marginal")),
         growing,
         decay,
-        spectrum.roots[order],
-        numbers[spectrum.modes[order]],
-        found.uncertainty,
-        found.resolution,
+        found.roots[order],
+        numbers[found.modes[order]],
+        refined.uncertainty,
+        refined.resolution,
         lost,
     )
 
 
 def _verdict(
-    found: Refined, loops: dict[str, OwnLoop], growing: float, decay: float, formula: bool
+    refined: Refined, loops: dict[str, OwnLoop], growing: float, decay: float, formula: bool
 ) -> tuple[Verdict, str]:
     def faults(verdict: Verdict) -> str:
         return "; ".join(
@@ -206,33 +206,33 @@ def _verdict(
             if loop.stability.verdict == verdict
         )
 
-    spectrum, uncertainty = found.spectrum, found.uncertainty
-    rate = max(spectrum.fastest.real.max(), spectrum.roots.real.max(initial=-np.inf))
+    found, uncertainty = refined.found, refined.uncertainty
+    rate = max(found.fastest.real.max(), found.roots.real.max(initial=-np.inf))
     if faults("unstable"):
         return "unstable", faults("unstable")
     if rate > uncertainty:
         counted = "1 root grows" if growing <= 1 else f"{growing} roots grow"
         return (
             "unstable",
-            counted if spectrum.certain and growing and not found.limits else f"at least {counted}",
+            counted if found.certain and growing and not refined.limits else f"at least {counted}",
         )
     for verdict in ("undecided", "marginal"):
         if faults(verdict):
             return verdict, faults(verdict)
-    if found.limits:
-        return "undecided", "; ".join(limit.rstrip(".") for limit in found.limits)
+    if refined.limits:
+        return "undecided", "; ".join(limit.rstrip(".") for limit in refined.limits)
     # The uncertainty is the beam's. A root of a cavity or a loop that the beam hardly moves has none.
-    if rate > 0 or (decay and -spectrum.fastest.real.max() <= uncertainty):
+    if rate > 0 or (decay and -found.fastest.real.max() <= uncertainty):
         return (
             "undecided",
             f"the fastest rate, {rate:.2g} 1/s, is within its uncertainty of {uncertainty:.2g} 1/s",
         )
-    if not spectrum.certain or spectrum.unstable:
+    if not found.certain or found.unstable:
         return (
             "undecided",
             "the roots could not be counted: one is on the axis, or damping is too weak for the coupling",
         )
     if formula:
         return "stable", "no mode grows, to first order in the current"
-    bounded = rate == 0 or found.landau_damping_lost is not None
+    bounded = rate == 0 or refined.landau_damping_lost is not None
     return "stable", "no root grows" + (f" faster than {uncertainty:.2g} 1/s" if bounded else "")

@@ -9,18 +9,12 @@ import numpy as np
 from .....blocks import Block
 from .....blocks.core.arrays import Array, Complex, Integers
 from ....analysis.margins.stability import Stability, stability
-from ....analysis.poles.characteristic import Characteristic, factors
-from ....analysis.poles.counting import count_right_of
-from ....analysis.poles.derivatives import without_derivatives
-from ....analysis.poles.winding import Unresolved
-from ....analysis.roots import roots
+from ....analysis.poles.poles import poles_near_axis
 from ....machine.machine import Machine
 from ....machine.station.station import Station
 from ..coupling import WaveImpedance
 
 FEEDBACK = "bunch-by-bunch feedback"
-_NEWTON_STEPS = 8
-"""Halley's method triples the digits at each step, so a start that needs more leads nowhere."""
 
 
 class OwnLoop(NamedTuple):
@@ -53,7 +47,7 @@ def _station_loop(station: Station, beam_current: complex) -> OwnLoop:
     block = station.impedance(station.sample_time is not None, beam_current)
     verdict = stability(block)
     copies = 1 if block.realization.iq else 2
-    return OwnLoop(verdict, _poles_near_axis(block), copies * verdict.unstable_poles)
+    return OwnLoop(verdict, poles_near_axis(block.realization), copies * verdict.unstable_poles)
 
 
 def feedback_loop(machine: Machine) -> OwnLoop:
@@ -62,43 +56,12 @@ def feedback_loop(machine: Machine) -> OwnLoop:
     return OwnLoop(stability(block), np.zeros(0, complex), 0)
 
 
-def _poles_near_axis(block: Block) -> Array:
-    """Newton's method from the points at which counting the poles had to look closely."""
-    found = [np.zeros(0, complex)]
-    for factor in factors(block.realization):
-        try:
-            for part in without_derivatives(factor):
-                chi = Characteristic(part)
-                found.append(_zeros(chi, np.sort_complex(count_right_of(chi, 0).path), part.iq))
-        except Unresolved:
-            continue  # `stability` reports it.
-    return np.concatenate(found)
-
-
-def _zeros(chi: Characteristic, path: Array, real: bool) -> Array:
-    curvature = np.pad(abs(chi(path)[2]), 1)
-    s = np.append(
-        path[(curvature[1:-1] >= curvature[:-2]) & (curvature[1:-1] >= curvature[2:])], chi.landmarks
-    )
-    step, scale = np.full(s.size, np.inf, complex), 1e-3 / (chi.delay or 1)
-    with np.errstate(all="ignore"):
-        for _ in range(_NEWTON_STEPS):
-            going = np.flatnonzero(abs(step) > 1e-10 * (abs(s) + scale))
-            _, slope, bend = chi(s[going])
-            step[going] = np.nan_to_num(2 * slope / (slope * slope - bend))
-            s[going] -= step[going]
-    s = s[abs(step) < 1e-6 * (abs(s) + scale)]
-    return roots.distinct(roots.Roots(np.zeros(s.size, int), s), np.array([real]), 1e-6 * scale).s
-
-
 def impedance_poles(
     machine: Machine, waves: Iterable[WaveImpedance], loops: dict[str, OwnLoop]
 ) -> ImpedancePoles:
     """The poles of the waves with their loops closed, at positive and at negative frequencies."""
-    parts, turn = (
-        [(np.zeros(0, int),) * 2 + (np.zeros(0, complex),)],
-        2 * np.pi * machine.ring.revolution_frequency,
-    )
+    parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, complex))]
+    turn = 2 * np.pi * machine.ring.revolution_frequency
     for number, wave in enumerate(waves):
         own = loops[wave.station].poles if wave.station in loops else np.array(wave.poles)
         nearest = np.rint(own.imag / turn).astype(int)

@@ -1,4 +1,7 @@
-"""The bunches of any fill: one period of its pattern, with like bunches sharing a model."""
+"""The bunches of one period of any fill.
+
+Bunches that are nearly alike form a kind, and share one model.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -43,7 +46,7 @@ class Train:
 
     @property
     def slots(self) -> int:
-        """Those of one period."""
+        """The number of evenly spaced slots in one period."""
         return self.coupling.slots // self.repeats
 
     @cached_property
@@ -62,7 +65,7 @@ class Train:
         overlaps = self._stacked([bunch.excited for bunch in self.kinds])[self.kind]
         return self.repeats * self.current[:, None, None] * overlaps / self._phases
 
-    def answers(self, s: Array) -> Complex:
+    def responses(self, s: Array) -> Complex:
         """G by (s, kind, port, port)."""
         points, where = np.unique(s, return_inverse=True)
         steps, residues = self._terms
@@ -126,9 +129,9 @@ def _period(*properties: Array) -> int:
 
 
 def _features(model: BunchModel, count: int) -> tuple[Real, float]:
-    """Points for the first `count` bunches, as far apart as their frequencies, and their resonance's width.
+    """A feature vector for each of the first `count` bunches, and the width of their resonance.
 
-    Both are shares of the frequency.
+    Two vectors are as far apart as the bunches' frequencies. Both results are shares of the frequency.
     """
     machine, state = model.coupling.machine, model.state
     currents = machine.fill.bunch_currents[:count]
@@ -150,7 +153,7 @@ def _features(model: BunchModel, count: int) -> tuple[Real, float]:
 
 
 def _profiles(state: Equilibrium, offsets: Real, grid: Real) -> Real:
-    """Those of the first bunches in 1/s, on one `grid` about their centroids; their own are at `offsets`."""
+    """The first bunches' profiles in 1/s, moved from their `offsets` about each centroid to one `grid`."""
     exponent = state.machine.ring.bunch_exponent
     if exponent is None or state.edge is None:
         return np.array([np.interp(grid, x, y, 0, 0) for x, y in zip(offsets, state.profile, strict=False)])

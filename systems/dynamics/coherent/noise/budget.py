@@ -1,4 +1,4 @@
-"""How much noise and ripple make the beam jitter."""
+"""The noise budget: the rms jitter of the bunches that each source of noise or ripple causes."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -31,7 +31,7 @@ _BESIDE_A_LINE = 1e-9
 """A line has a point so far below it, as a share of its frequency, at which the cumulative sum steps."""
 _MOST_RESONANCES = 12
 """So many of the least damped roots of each mode get points of their own. Halving finds the others."""
-_DOUBTFUL = 0.1
+_WARNING_SHARE = 0.1
 """A share of a variance. What may be wrong or missing by more gets a warning."""
 
 
@@ -118,7 +118,7 @@ def budget_with_modes(
 
     lines = np.unique([line.frequency for source in sources for line in source.lines])
     ends = [end for source in sources if source.spectra for end in (source.low, source.high)]
-    frequency, error = _shown(sources, lines, band), 0.0
+    frequency, error = _output_frequencies(sources, lines, band), 0.0
     gain = np.zeros((frequency.size, 2 * len(sources)))
     if ends:
         grid, found, error = refined(gains, variances, _resonant_grid(response, beam, ends))
@@ -139,7 +139,7 @@ def budget_with_modes(
         scales, at = np.array([1, _energy_for_time(machine.ring, line)]), np.searchsorted(frequency, line)
         steps[at] += np.outer(scales, each)
         total[at] += scales * together
-    _warn_of_doubts(machine, sources, band, beam, (frequency, gain, steps[:, 0].sum(axis=0)))
+    _warn_if_uncertain(machine, sources, band, beam, (frequency, gain, steps[:, 0].sum(axis=0)))
     attributes = {"model": beam.model, "band": frequency[[0, -1]], "integration_error": error / 2}
     return _dataset(sources, frequency, density.reshape(steps.shape), steps, total).assign_attrs(attributes)
 
@@ -150,8 +150,8 @@ def _energy_for_time(ring: Ring, frequency: Real) -> Real:
     return (2 * np.sin(np.pi * frequency * period) / (ring.energy_slip * period)) ** 2
 
 
-def _shown(sources: Sequence[Source], lines: Real, band: tuple[float, float]) -> Real:
-    """The result's frequencies whatever the beam does: the sources' rows and lines, and a ladder."""
+def _output_frequencies(sources: Sequence[Source], lines: Real, band: tuple[float, float]) -> Real:
+    """The frequencies that every result has: the sources' rows and lines, and a log grid."""
     parts = [lines, lines * (1 - _BESIDE_A_LINE), np.array([end for end in band if 0 < end < math.inf])]
     parts += [spectrum.frequency.clip(s.low, s.high) for s in sources for spectrum in s.spectra]
     if not (points := np.concatenate(parts)).size:
@@ -173,9 +173,7 @@ def _resonant_grid(response: BeamResponse, beam: Modes, ends: Sequence[float]) -
     lines = np.arange(first, last + 1)
     lines = np.union1d(lines, -lines)
     # A root that has hardly left a bunch's own pole is not listed, so the dipole's pole counts at every line.
-    bunch = train.kinds[0]
-    dipole = bunch.poles[abs(bunch.residues[:, 0, 0] / bunch.steps.real.clip(max=-1e-12)).argmax()]
-    poles, shown = [dipole], [lines * f0]
+    poles, shown = [train.kinds[0].dipole], [lines * f0]
     for harmonic in np.unique(lines % train.coupling.slots):
         roots = beam.roots[beam.root_mode % train.coupling.slots == harmonic][:_MOST_RESONANCES]
         poles += list(roots)
@@ -213,14 +211,14 @@ def _line_variances(
     return response.weights @ abs(motion) ** 2 / 2, float(response.weights @ abs(motion.sum(axis=1)) ** 2 / 2)
 
 
-def _warn_of_doubts(
+def _warn_if_uncertain(
     machine: Machine,
     sources: Sequence[Source],
     band: tuple[float, float],
     beam: Modes,
     found: tuple[Real, Real, Real],
 ) -> None:
-    """`found` has the frequencies, the gains on them, and the variances of τ by source."""
+    """Warn where the budget may be off. `found` has the frequencies, the gains, and τ's variances."""
     frequency, gain, variance = found
     rate, length = -float(beam.fastest.growth_rate), float(equilibrium(machine).bunch_length.min())
     if not beam.damping_rate:
@@ -228,7 +226,7 @@ def _warn_of_doubts(
             "noise_budget: nothing damps the particles, so the noise also lengthens the bunches without end. "
             "The budget is the centroids' jitter about the present equilibrium."
         )
-    elif beam.uncertainty > 2 * _DOUBTFUL * rate:
+    elif beam.uncertainty > 2 * _WARNING_SHARE * rate:
         checks.warn(
             f"noise_budget: mode {beam.fastest.mode} decays at only {rate:.2g} ± {beam.uncertainty:.2g} 1/s, "
             "and the power in its resonance is as uncertain."
@@ -243,7 +241,7 @@ def _warn_of_doubts(
             # What the table would add if it went on as it ends, for an octave or to the end of the band.
             beyond = abs(np.clip(limit, edge / 2, 2 * edge) - edge) * (0 < limit < math.inf)
             level = gain[np.searchsorted(frequency, edge), k] * source.density(np.array([edge]))[0]
-            if level * beyond > _DOUBTFUL * variance[k]:
+            if level * beyond > _WARNING_SHARE * variance[k]:
                 checks.warn(
                     f"noise_budget: the spectrum of {source.name!r} ends at {quantity(edge, 'Hz')}, inside "
                     "the band and while it still matters. It counts as zero beyond. Extend it, narrow the "

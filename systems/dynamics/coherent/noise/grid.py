@@ -1,4 +1,4 @@
-"""Frequencies that resolve the beam's answer to noise, wherever it matters for the integral."""
+"""An adaptive frequency grid for the noise integrals, which resolves the resonances of the beam and loops."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -77,9 +77,8 @@ def refined(
     for _ in range(_ROUNDS):
         # Each panel is two steps. Its middle is compared with the power law through its ends.
         logs, power = np.log(gain + TINY), variances(frequency)
-        share = (np.log(frequency[1::2] / frequency[:-1:2]) / np.log(frequency[2::2] / frequency[:-1:2]))[
-            :, None
-        ]
+        left, middle, right = frequency[:-1:2, None], frequency[1::2, None], frequency[2::2, None]
+        share = np.log(middle / left) / np.log(right / left)
         missed = abs(np.exp(logs[:-1:2] + share * (logs[2::2] - logs[:-1:2])) - gain[1::2])
         totals = (np.exp((logs[:-1] + logs[1:]) / 2) * power).sum(axis=0)
         errors = missed * (power[::2] + power[1::2]) / (totals + TINY)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .....blocks.core.arrays import Array, Complex, Integers, Real
+from .....blocks.core.arrays import Array, Complex, Integers, Real, chunks
 from ....machine.noise.inputs import Entry
 from ...stationary.equilibrium import Equilibrium
 from ..bunch.models import BunchModel
@@ -17,12 +17,10 @@ from ..bunch.shape import potential_per_volt
 from ..coupling import Coupling, waves
 from ..modes.dispersion import ByBunch, ByLine, impedance
 from ..modes.own_loops import impedance_poles, station_loop
-from ..modes.spectrum import Problem
+from ..modes.root_search import RootSearch
 from ..modes.train import make_train
 from .stations import StationNoise
 
-_CHUNK = 1_000_000
-"""So many complex numbers at a time bound the memory."""
 _SMALL = 24
 """Matrices of up to so many rows are solved in one call. Larger ones are shared among their frequencies."""
 _FINEST = 2.0**-40
@@ -30,7 +28,7 @@ _FINEST = 2.0**-40
 
 
 class BeamResponse:
-    """The answer of the beam of `state` to real inputs, each given by its `entries`.
+    """The response of the beam of `state` to real inputs, each given by its `entries`.
 
     `model` names the bunch, as in `modes`, and `level` is that of its refinement. The inputs reach up to
     `highest` in Hz.
@@ -54,7 +52,7 @@ class BeamResponse:
 
         loops = {n: station_loop(s, currents[n]) for n, s in machine.stations.items() if s.has_feedback}
         self.poles = impedance_poles(machine, coupling.waves, loops)
-        self.loop = Problem(train, self.poles, 1).loop
+        self.loop = RootSearch(train, self.poles, 1).loop
 
         # The last channel is a kick, which is the same along the bunch.
         felt = np.zeros((len(kinds), carriers.size + 1, train.ports), complex)
@@ -82,9 +80,8 @@ class BeamResponse:
         each = self.train.slots * self.train.ports * max(self.train.ports, self._kick.size)
         each += 10 * self._kick.size * sum(station.lines.size for station in self._stations)
         order = np.argsort(abs(self._split(frequency)[1]), kind="stable")
-        for chunk in np.array_split(order, order.size * (each + self.loop.size**2) // _CHUNK + 1):
-            if chunk.size:
-                result[chunk] = self.weights @ abs(self.centroids(frequency[chunk])) ** 2
+        for part in chunks(order.size, each + self.loop.size**2):
+            result[order[part]] = self.weights @ abs(self.centroids(frequency[order[part]])) ** 2
         return result
 
     def centroids(self, frequency: Real) -> Complex:
@@ -98,8 +95,8 @@ class BeamResponse:
         places, sectors = np.divmod(sign * lines, train.repeats)
         s = 2j * np.pi * f0 * sign * rest
         pattern = np.exp(2j * np.pi * (np.outer(places, train.slot) % train.slots) / train.slots)[..., None]
-        answers = train.answers(s)[:, train.kind]
-        free = answers @ (self._forces @ self._voltages(sign * frequency)) * pattern[..., None]
+        responses = train.responses(s)[:, train.kind]
+        free = responses @ (self._forces @ self._voltages(sign * frequency)) * pattern[..., None]
         if not train.coupling.waves:
             motion = free[:, :, 0]
         elif isinstance(self.loop, ByBunch):
@@ -108,7 +105,7 @@ class BeamResponse:
             motion = solved.reshape(driven.shape)[:, :, 0]
         else:
             motion = (
-                free[:, :, 0] + (answers[:, :, :1] @ self._by_lines(self.loop, sectors, s, free))[:, :, 0]
+                free[:, :, 0] + (responses[:, :, :1] @ self._by_lines(self.loop, sectors, s, free))[:, :, 0]
             )
         motion = self._lengths[:, None] * motion / pattern
         return np.where(flipped[:, None, None], motion.conj(), motion)

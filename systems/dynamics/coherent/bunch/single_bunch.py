@@ -1,4 +1,4 @@
-"""A bunch that feels nothing but its own wake: its roots counted, and its answer reduced to poles."""
+"""A single bunch in its own wake: its growing roots are counted, and its response is reduced to poles."""
 
 import math
 from collections.abc import Callable
@@ -9,18 +9,17 @@ import numpy as np
 
 from .....blocks.core.arrays import Array, Complex, Real
 from ....analysis.roots import roots
-from ....analysis.roots.contours import graded
-from ....analysis.roots.loewner import Poles
+from ....analysis.roots.contours import graded_heights
+from ....analysis.roots.loewner import PoleResidues
 from ...stationary.equilibrium import Equilibrium
 from ...stationary.synchrotron import synchrotron_motion
 from .fokker_planck import FokkerPlanck
-from .landau import beside_band, has_escaped
 from .reduction import fitted_poles, projected_poles
 from .shape import BunchShape, slip_speed
-from .vlasov import Oscillators, gaussian_oscillators, tori, torus_oscillators
+from .vlasov import Oscillators, beside_band, gaussian_oscillators, mode_outside_band, tori, torus_oscillators
 
 _RESIDUAL = 0.03
-"""The projection's tolerance at level 1, which leaves the answer right to about 10⁻⁵."""
+"""The projection's tolerance at level 1, which leaves the response right to about 10⁻⁵."""
 _FIT_ERROR, _WORST_FIT = 2e-3, 0.05
 """An undamped continuum is fitted to a tenth of the ripple of its tori. Beyond 5%, that has failed."""
 _BINOMIAL_FIT_ERROR = 6e-3
@@ -31,25 +30,25 @@ _OWN_ROOTS = 4
 """So many of the fastest roots of a bunch alone become its poles. The others are only counted."""
 _LARGE_ORDER = 60
 """With more polynomials, counting along the axis takes from ten seconds to minutes."""
-_SHORT_CHAIN = 16
-"""So many Hermite functions give a violent growth to a few percent of kv."""
-_MARKED = 600
+_FEW_HERMITE_FUNCTIONS = 16
+"""So many Hermite functions give a fast growth rate to a few percent of kv."""
+_RESOLVED_OSCILLATORS = 600
 """The fit's samples resolve so many of the strongest oscillators, which holds all of the dipole's."""
 
 
-class Answer(NamedTuple):
-    """The `poles` between the drives, and the fields of `Bunch` that have the same names."""
+class BunchResponse(NamedTuple):
+    """The response between the drives as `poles`, and the fields of `Bunch` that have the same names."""
 
-    poles: Poles
+    poles: PoleResidues
     resolution: float
     unlisted: int
     limits: tuple[str, ...]
     band: tuple[float, float] | None = None
-    has_escaped: bool = False
+    mode_outside_band: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class LoneBunch:
+class SingleBunch:
     """The bunch `index` of the equilibrium, in which ΔΦ = `own` a plus the columns of `drives`.
 
     `decay` is the radiation damping rate, and growth below `rounding` counts as none; both are in 1/s. Each
@@ -64,7 +63,7 @@ class LoneBunch:
     decay: float
     rounding: float
 
-    def by_fokker_planck(self, level: int, like: Complex | None) -> Answer:
+    def by_fokker_planck(self, level: int, like: Complex | None) -> BunchResponse:
         # Structure in δ up to n = ω/γ survives half a period, and so comes back as structure in τ. With the
         # absorber, a dozen more Hermite functions give five digits.
         reach = self._frequency / self.decay
@@ -76,37 +75,37 @@ class LoneBunch:
         kinetics = FokkerPlanck(self._drift, self.decay, math.ceil(echoing) + 8 + 4 * level)
         # The drives hardly move a ripple, so the projection must be told where the bunch's own roots are.
         large = like is None and self.shape.order > _LARGE_ORDER
-        if large and (fastest := self._violent_roots(kinetics)).size:
+        if large and (fastest := self._fast_growing_roots(kinetics)).size:
             growing: int | None = fastest.size + int(np.count_nonzero(fastest.imag))
             limits = ("the slower roots of a bunch in its own wake were not counted",)
         else:
-            (fastest, growing), limits = self._roots(kinetics.answer, 0, like), ()
+            (fastest, growing), limits = self._roots(kinetics.response, 0, like), ()
         tolerance = _RESIDUAL * 2.0 ** (1 - level)
         poles = projected_poles(kinetics, self.own, self.drives, tolerance, fastest + 1e-6 * self.decay)
-        return _answer(poles, 0, growing, limits)
+        return _with_count(poles, 0, growing, limits)
 
-    def by_vlasov(self, level: int, like: Complex | None) -> Answer:
+    def by_vlasov(self, level: int, like: Complex | None) -> BunchResponse:
         motion, blur = tori(self.state, self.index, self.shape.order, self.decay)
         line = max(2 * blur - self.decay, self.rounding)
         bunch = torus_oscillators(motion, self.shape, self.decay, 0 if self.state.edge is None else line)
-        fastest, growing = self._roots(bunch.answer, line, like)
+        fastest, growing = self._roots(bunch.response, line, like)
         usual = _FIT_ERROR if self.state.edge is None else _BINOMIAL_FIT_ERROR
         tolerance = usual * 2.0 ** (1 - level) if line else _EXACT_FIT
         width = 0.02 * np.pi * motion.frequency_spread
         poles, error = self._fit(bunch, line, width, tolerance, fastest[fastest.real > line])
-        # Single particles ring on whatever the wake does. That continuum bounds each mode's decay.
+        # The incoherent motion of single particles goes on whatever the wake does, and bounds each decay.
         edge = -self.decay + 2j * np.pi * motion.mean_frequency * np.array([1, -1])
-        poles = poles.with_silent(edge)
+        poles = poles.with_hidden(edge)
         fault = f"a few dozen poles describe the orbits of a bunch only to {error:.0%}"
-        answer = _answer(poles, line, growing, (fault,) if error > _WORST_FIT else ())
+        response = _with_count(poles, line, growing, (fault,) if error > _WORST_FIT else ())
         if self.state.edge is None:
-            return answer
+            return response
         band = 2 * np.pi * float(motion.frequency.min()), 2 * np.pi * float(motion.frequency.max())
-        return answer._replace(
-            band=band, has_escaped=has_escaped(bunch.answer(beside_band(band, line)) @ self.own)
+        return response._replace(
+            band=band, mode_outside_band=mode_outside_band(bunch.response(beside_band(band, line)) @ self.own)
         )
 
-    def by_mode_coupling(self, level: int, like: Complex | None) -> Answer:
+    def by_mode_coupling(self, level: int, like: Complex | None) -> BunchResponse:
         bunch = gaussian_oscillators(self._frequency, self.decay, self.shape.order)
         # Separate lines are fitted exactly from any distance.
         poles, _ = self._fit(bunch, max(self.decay, self._frequency / 100), 0, _EXACT_FIT / 10, None)
@@ -115,7 +114,7 @@ class LoneBunch:
         exact = np.linalg.eigvals(motion)
         poles = poles._replace(poles=exact[abs(poles.poles[:, None] - exact).argmin(axis=1)].astype(complex))
         unseen = exact[(exact.real > self.rounding) & ~np.isin(exact, poles.poles)]
-        return Answer(poles.with_silent(unseen), self.rounding, 0, ())
+        return BunchResponse(poles.with_hidden(unseen), self.rounding, 0, ())
 
     @property
     def _frequency(self) -> float:
@@ -131,14 +130,15 @@ class LoneBunch:
         """kv in rad/s: how fast particles of rms speed carry the shortest ripple past a point."""
         return self.shape.wavenumber * slip_speed(self.state.machine.ring)
 
-    def _violent_roots(self, kinetics: FokkerPlanck) -> Complex:
+    def _fast_growing_roots(self, kinetics: FokkerPlanck) -> Complex:
         """Roots above the real axis that grow faster than radiation damps, if Arnoldi's method finds any.
 
-        It searches a short chain, whose spectrum is narrow. Only those count that the whole chain confirms.
+        It searches with few Hermite functions, which keeps the spectrum narrow. Only the roots that the full
+        equation confirms are returned.
         """
         from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
-        short = replace(kinetics, last=_SHORT_CHAIN)
+        short = replace(kinetics, last=_FEW_HERMITE_FUNCTIONS)
         size = short.odd.size
         parts: dict[str, Any] = {"matvec": lambda g: short.rates_in_wake(g.reshape(size, 1), self.own)}
         rates = LinearOperator(shape=(size, size), dtype=float, **parts)
@@ -147,10 +147,10 @@ class LoneBunch:
             guesses = np.asarray(eigs(rates, 2, which="LR", v0=np.cos(np.arange(size) ** 2.0), **options))
         except ArpackNoConvergence as failure:
             guesses = failure.eigenvalues
-        found = self._polished(kinetics.answer, guesses[guesses.real > 0])
+        found = self._polished(kinetics.response, guesses[guesses.real > 0])
         return found[found.real > self.decay]
 
-    def _polished(self, answer: Callable[[Complex], Complex], guesses: Array) -> Complex:
+    def _polished(self, response: Callable[[Complex], Complex], guesses: Array) -> Complex:
         """The roots above the real axis that `guesses` lead to.
 
         The secant method follows the loop's eigenvalue that is nearest to 1. The determinant of a strong wake
@@ -159,7 +159,7 @@ class LoneBunch:
         from scipy.optimize import root_scalar
 
         def distance(s: complex) -> complex:
-            values = np.linalg.eigvals(answer(np.array([s]))[0] @ self.own) - 1
+            values = np.linalg.eigvals(response(np.array([s]))[0] @ self.own) - 1
             return complex(values[abs(values).argmin()])
 
         searches = (
@@ -169,7 +169,7 @@ class LoneBunch:
         return np.array([s.root.real + 1j * abs(s.root.imag) for s in searches if s.converged], complex)
 
     def _roots(
-        self, answer: Callable[[Complex], Complex], line: float, like: Complex | None
+        self, response: Callable[[Complex], Complex], line: float, like: Complex | None
     ) -> tuple[Complex, int | None]:
         """The fastest roots above the real axis, and how many lie right of `line`, if that can be counted."""
         # The wake's symmetric part only changes the bunch's energy, which cannot rise as long as it is
@@ -183,24 +183,24 @@ class LoneBunch:
             return roots.NO_ROOTS.s, 0
         fastest, growing = like, 0
         if fastest is None:
-            found = roots.solve(self._equation(answer, line), np.zeros(1, int))
+            found = roots.solve(self._equation(response, line), np.zeros(1, int))
             fastest, growing = found.roots.s, int(found.winding[0]) if found.certain else None
         elif self.shape.ripples and self.decay:
-            # A ripple's root hardly answers to the drives, so the projection finds it only from right on it.
-            fastest = np.append(self._polished(answer, fastest[fastest.real > line]), fastest)
+            # A ripple's root hardly responds to the drives, so the projection finds it only from right on it.
+            fastest = np.append(self._polished(response, fastest[fastest.real > line]), fastest)
         fastest = fastest[fastest.imag >= 0]
         return fastest[np.argsort(-fastest.real)[:_OWN_ROOTS]], growing
 
-    def _equation(self, answer: Callable[[Complex], Complex], line: float) -> roots.Equation:
+    def _equation(self, response: Callable[[Complex], Complex], line: float) -> roots.Equation:
         motion = synchrotron_motion(self.state, self.index, 16, 4)
         frequency, spread = 2 * np.pi * motion.mean_frequency, 2 * np.pi * motion.frequency_spread
         # Particles three times as fast as the rms carry the shortest ripple past a point at this frequency.
         highest = 3 * self._ripple_frequency
         m = np.arange(1, math.ceil(highest / frequency) + 2)
         # The line at m times the frequency is broadened by damping, by diffusion, and by the spread.
-        landmarks = m * (1j * frequency - self.decay * (1 + m / 12) - 0.3 * spread)
+        shared_poles = m * (1j * frequency - self.decay * (1 + m / 12) - 0.3 * spread)
         return roots.Equation(
-            lambda _, s: answer(s) @ self.own,
+            lambda _, s: response(s) @ self.own,
             self.shape.order,
             real=np.ones(1, bool),
             abscissa=line,
@@ -208,30 +208,36 @@ class LoneBunch:
             tolerance=(self.decay + line) / 10,
             scale=frequency,
             top=10 * highest,
-            landmarks=np.append(landmarks, -self.decay),
+            shared_poles=np.append(shared_poles, -self.decay),
             most_estimates=_OWN_ROOTS,
             extra_estimates=2,
         )
 
     def _fit(
         self, bunch: Oscillators, line: float, width: float, tolerance: float, growing: Complex | None
-    ) -> tuple[Poles, float]:
+    ) -> tuple[PoleResidues, float]:
         """The fit on a `line`, with samples that resolve features of `width`; both are in 1/s."""
 
-        def dressed(s: Complex) -> Complex:
-            free = bunch.answer(s)
+        def in_own_wake(s: Complex) -> Complex:
+            free = bunch.response(s)
             return self.drives.T @ np.linalg.solve(
                 np.eye(len(self.own)) - free @ self.own, free @ self.drives
             )
 
-        strongest = np.argsort(-((bunch.pattern @ self.drives) ** 2).sum(axis=1))[:_MARKED]
+        strongest = np.argsort(-((bunch.pattern @ self.drives) ** 2).sum(axis=1))[:_RESOLVED_OSCILLATORS]
         marks = 1j * bunch.frequency[strongest] - np.maximum(bunch.decay[strongest] + line, width)
         return fitted_poles(
-            dressed, line + 1j * graded(marks, 10 * bunch.frequency.max()), tolerance, growing
+            in_own_wake, line + 1j * graded_heights(marks, 10 * bunch.frequency.max()), tolerance, growing
         )
 
 
-def _answer(poles: Poles, line: float, growing: int | None, limits: tuple[str, ...] = ()) -> Answer:
+def _with_count(
+    poles: PoleResidues, line: float, growing: int | None, limits: tuple[str, ...] = ()
+) -> BunchResponse:
     if growing is None:
-        return Answer(poles, line, 0, (*limits, "the roots of a bunch in its own wake could not be counted"))
-    return Answer(poles, line, max(growing - int(np.count_nonzero(poles.poles.real > line)), 0), limits)
+        return BunchResponse(
+            poles, line, 0, (*limits, "the roots of a bunch in its own wake could not be counted")
+        )
+    return BunchResponse(
+        poles, line, max(growing - int(np.count_nonzero(poles.poles.real > line)), 0), limits
+    )

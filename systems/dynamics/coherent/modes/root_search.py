@@ -1,4 +1,4 @@
-"""The roots of a train: counted, found, and each given to its coupled-bunch modes."""
+"""Count and find the roots of a train's dispersion relation, and assign each to its coupled-bunch modes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .....blocks.core.arrays import Array, Complex, Integers
+from .....blocks.core.arrays import Array, Complex, Integers, chunks
 from ....analysis.roots import roots
-from ....analysis.roots.contours import graded
+from ....analysis.roots.contours import graded_heights
 from ....analysis.roots.roots import NO_ROOTS, Roots
 from ....machine.scales import time_scale
 from .dispersion import ByBunch, ByLine, dispersion, impedance
@@ -31,15 +31,15 @@ _FEW_SECTORS = 64
 """With more, such roots are followed from the bunch's poles alone, which is twenty times as quick."""
 _CHUNK = 100_000
 """So many impedances at a time stay in the processor's cache."""
-_UNFELT = 1e-3
-"""A resonator with less loop gain at its own peak keeps its root on its pole, and both are passed over."""
+_NEGLIGIBLE_GAIN = 1e-3
+"""A resonator with less loop gain at its peak has its root on its own pole, and both are left out."""
 
 
-class Spectrum(NamedTuple):
+class ModeRoots(NamedTuple):
     """`roots` in 1/s with their `modes`, none of negative frequency, and each mode's `fastest` beam root.
 
     `unstable` is the number of growing roots less that of the impedance's growing poles. It is counted, and
-    not made from the list. `leaders` are the fastest roots of the beam, by sector, from which to refine.
+    not made from the list. `dominant` are the beam's roots by sector, the fastest first.
     """
 
     modes: Integers
@@ -47,12 +47,12 @@ class Spectrum(NamedTuple):
     fastest: Complex
     unstable: int
     certain: bool
-    leaders: Roots = NO_ROOTS
+    dominant: Roots = NO_ROOTS
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """The roots of `train` with the poles `of_impedance`, at a `level` of refinement.
+class RootSearch:
+    """The search for the roots of `train`, with the poles `of_impedance`, at a `level` of refinement.
 
     Roots below the rate `least` in 1/s are not counted.
     """
@@ -72,12 +72,12 @@ class Problem:
     @cached_property
     def loop(self) -> ByBunch | ByLine:
         poles, near = self.of_impedance, self._floor + self._decay / 4
-        heights = graded(self._landmarks - near, 4 * self._frequency)
+        heights = graded_heights(self._shared_poles - near, 4 * self._frequency)
         heights = heights[np.unique(np.linspace(0, heights.size - 1, 40).astype(int))]
         sharp = poles.s.real > np.minimum(
             self._slow_rate, -abs(poles.s.imag).clip(max=4 * self._frequency) / 4
         )
-        sharp &= self._felt
+        sharp &= self._coupled_poles
         return dispersion(
             self.train, near + 1j * heights, (poles.waves[sharp], poles.lines[sharp]), self.level
         )
@@ -97,7 +97,7 @@ class Problem:
             _PRECISION * self._decay,
             self._frequency,
             np.pi / train.kinds[0].period,
-            self._landmarks,
+            self._shared_poles,
             own.joined(self._impedance_poles),
             np.append(np.tile(copies[listed], sectors.size), np.ones(self._impedance_poles.s.size)),
             work=self.loop.work,
@@ -105,32 +105,31 @@ class Problem:
             * (sectors.size <= _FEW_SECTORS),
         )
 
-    def solve_fastest(self, lowest: Callable[[float], float]) -> Spectrum:
+    def solve_fastest(self, lowest: Callable[[float], float]) -> ModeRoots:
         """`solve`, but complete only down to the rate `lowest(fastest)`. All roots that grow are counted.
 
-        A root that is found from the bunch's poles bounds the fastest from below. Far fewer sectors are
-        strong along a line beside that root than along one beside the poles.
+        A root that is found from the bunch's poles bounds the fastest from below. Far fewer sectors have a
+        high loop gain along a line beside that root than along one beside the poles.
         """
         if self._is_uneven or self.abscissa:
             return self.solve()
         start = self._from_poles()
-        rates = start[0].s.real[self._is_the_beams(start[0])]
-        return replace(self, least=max(self.least, lowest(rates.max()) if rates.size else -np.inf)).solve(
-            start
-        )
+        rates = start[0].s.real[self._is_beam_root(start[0])]
+        least = max(self.least, lowest(rates.max()) if rates.size else -np.inf)
+        return replace(self, least=least).solve(start)
 
-    def solve(self, start: tuple[Roots, complex, bool] | None = None) -> Spectrum:
+    def solve(self, start: tuple[Roots, complex, bool] | None = None) -> ModeRoots:
         """Count the roots that grow, and find each sector's least damped ones, from those at the `start`."""
         equation, train = self.equation, self.train
         known, alone, located = start or self._from_poles()
-        found = roots.solve(equation, self._strong_sectors(), known, self._is_the_beams)
+        found = roots.solve(equation, self._strong_sectors(), known, self._is_beam_root)
         poles, copies = self._bunch_poles
         own = copies[poles.real > self.abscissa].sum() + sum(train.kinds[k].unlisted for k in train.kind)
         unstable = int((2 - equation.real) @ (found.winding + own))
 
         listed = found.roots.only(~equation.real[found.roots.rows] | (found.roots.s.imag >= 0))
         listed = listed.only(np.argsort(-listed.s.real, kind="stable"))
-        beam, still = self._is_the_beams(listed), 1e-6 * self._frequency
+        beam, still = self._is_beam_root(listed), 1e-6 * self._frequency
         on_pole = abs(listed.s[:, None] - poles).min(axis=1) < still if self._is_uneven else ~beam
         harmonics = harmonics_of(self.loop, equation, listed, on_pole)
         rates, turning = listed.s.real, abs(listed.s.imag)
@@ -144,16 +143,16 @@ class Problem:
             and fastest.real.max() < alone.real
         ):
             fastest[fastest.real.argmax()] = alone
-        return Spectrum(harmonics.strongest, s, fastest, unstable, found.certain, listed.only(beam))
+        return ModeRoots(harmonics.strongest, s, fastest, unstable, found.certain, listed.only(beam))
 
-    def fastest_near(self, leaders: Roots) -> float:
-        """The highest rate in 1/s among the roots that the `leaders` of another level become at this one."""
+    def fastest_near(self, dominant: Roots) -> float:
+        """The highest rate in 1/s among the `dominant` roots of another level, once polished at this one."""
         poles = self._bunch_poles[0]
-        nearest = Roots(leaders.rows, poles[abs(leaders.s[:, None] - poles).argmin(axis=1)])
-        found, converged = roots.polish(self.equation, leaders)
+        nearest = Roots(dominant.rows, poles[abs(dominant.s[:, None] - poles).argmin(axis=1)])
+        found, converged = roots.polish(self.equation, dominant)
         # A root that has hardly left its pole is too close to it to be found from anywhere else.
         lost = nearest.only(
-            ~converged & (abs(leaders.s - nearest.s) < 0.1 * abs(leaders.s.real) + self._decay / 10)
+            ~converged & (abs(dominant.s - nearest.s) < 0.1 * abs(dominant.s.real) + self._decay / 10)
         )
         beside, converged = roots.polish(self.equation, lost, at_poles=True)
         return float(np.real(np.concatenate([found.s, beside.s, lost.s[~converged]])).max(initial=-np.inf))
@@ -172,12 +171,7 @@ class Problem:
     @cached_property
     def _frequency(self) -> float:
         """The angular frequency of the first kind's dipole motion."""
-        return float(abs(self._dipole))
-
-    @cached_property
-    def _dipole(self) -> complex:
-        bunch = self.train.kinds[0]
-        return complex(bunch.poles[abs(bunch.residues[:, 0, 0] / bunch.steps.real.clip(max=-1e-12)).argmax()])
+        return abs(self.train.kinds[0].dipole)
 
     @cached_property
     def slowest(self) -> complex:
@@ -202,7 +196,7 @@ class Problem:
         return self.abscissa if floor > 0 else floor
 
     @cached_property
-    def _landmarks(self) -> Complex:
+    def _shared_poles(self) -> Complex:
         poles = self._bunch_poles[0]
         poles = np.append(poles[(poles.real <= self._floor) & (poles.imag >= 0)], self.slowest)
         # One of many bunches is a weak pole, and the contour finds by itself where it must look closer.
@@ -216,30 +210,29 @@ class Problem:
 
     @cached_property
     def _impedance_poles(self) -> Roots:
-        """Those that are narrow against the samples near them, by sector."""
+        """The impedance's poles that are too narrow for the samples near them, by sector."""
         poles, repeats = self.of_impedance, self.train.repeats
         narrow = poles.s.real > np.minimum(self._slow_rate, -abs(poles.s.imag) / 2)
         sectors = poles.lines % repeats
-        return Roots(sectors, poles.s).only(narrow & self._felt & (sectors <= repeats // 2))
+        return Roots(sectors, poles.s).only(narrow & self._coupled_poles & (sectors <= repeats // 2))
 
     @cached_property
-    def _felt(self) -> Array:
+    def _coupled_poles(self) -> Array:
         """Which poles of the impedance are a station's, or could be moved by the beam."""
         train, poles = self.train, self.of_impedance
         felt = np.array([wave.station is not None for wave in train.coupling.waves], bool)[poles.waves]
         others, channels = np.flatnonzero(~felt), 2 * poles.waves[~felt]
-        sizes = np.linalg.norm(train.felt[:, channels], axis=2) * np.linalg.norm(
-            train.excited[:, channels], axis=2
-        )
-        for part in np.array_split(np.arange(others.size), others.size // 500 + 1) if others.size else ():
-            answer = abs(train.answers(self._floor + 1j * poles.s[others[part]].imag)).max(axis=(1, 2, 3))
+        sizes = np.prod(np.linalg.norm([train.felt[:, channels], train.excited[:, channels]], axis=3), axis=0)
+        for part in chunks(others.size, budget=500):
+            response = abs(train.responses(self._floor + 1j * poles.s[others[part]].imag)).max(axis=(1, 2, 3))
             felt[others[part]] = (
-                answer * sizes[:, part].sum(axis=0) * train.coupling.peaks[channels[part]] > _UNFELT
+                response * sizes[:, part].sum(axis=0) * train.coupling.peaks[channels[part]]
+                > _NEGLIGIBLE_GAIN
             )
         return felt
 
     def _strong_sectors(self) -> Integers:
-        """Those that are not proven to have no root right of the floor, by a small loop gain along it."""
+        """The sectors in which the loop gain along the floor is too high to rule out a root right of it."""
         train, equation = self.train, self.equation
         sectors = np.arange(equation.real.size)
         if self._is_uneven:
@@ -247,15 +240,13 @@ class Problem:
         heights, loop = equation.heights(self._floor), self.loop
         assert isinstance(loop, ByBunch)
         s = self._floor + 1j * np.union1d(heights, -heights)
-        answers, gains = train.answers(s)[:, 0], np.zeros(sectors.size)
-        for part in np.array_split(
-            np.arange(s.size), min(s.size * sectors.size * loop.work // _CHUNK + 1, s.size)
-        ):
+        responses, gains = train.responses(s)[:, 0], np.zeros(sectors.size)
+        for part in chunks(s.size, sectors.size * loop.work, _CHUNK):
             with np.errstate(all="ignore"):
                 wakes = impedance(train, sectors, s[part, None]) @ loop.patterns
             # With each sector's matrix as columns beside the next, all are one product at each point.
-            wakes = wakes.reshape(part.size, sectors.size, loop.size, loop.size).transpose(0, 2, 1, 3)
-            loops = answers[part] @ wakes.reshape(part.size, loop.size, -1)
+            wakes = wakes.reshape(len(wakes), sectors.size, loop.size, loop.size).transpose(0, 2, 1, 3)
+            loops = responses[part] @ wakes.reshape(len(wakes), loop.size, -1)
             squares = (loops.real**2 + loops.imag**2).reshape(wakes.shape).sum(axis=(1, 3))
             gains = np.maximum(gains, np.sqrt(squares.max(axis=0)))
         return np.union1d(np.flatnonzero(~(gains < _WEAK)), equation.poles.rows)
@@ -276,8 +267,9 @@ class Problem:
             chosen = order[: 4 * _SLOWEST_STARTS] if few else chosen[poles[chosen].real > self._floor]
             rest = np.setdiff1d(order, chosen)
         else:
+            dipole = self.train.kinds[0].dipole
             chosen = np.union1d(
-                chosen, order[abs(poles[order] - self._dipole.real - 1j * abs(self._dipole.imag)).argmin()]
+                chosen, order[abs(poles[order] - dipole.real - 1j * abs(dipole.imag)).argmin()]
             )
         ringing = poles[chosen][poles[chosen].imag > still]
         own = np.append(poles[chosen], poles[abs(ringing.conj()[:, None] - poles).argmin(axis=1)])
@@ -298,11 +290,11 @@ class Problem:
         alone = complex(min(candidates[best].real, 0), abs(candidates[best].imag))
         return found, alone, bool(best < chosen.size and single[best])
 
-    def _is_the_beams(self, found: Roots) -> Array:
-        """All roots but those of a cavity or a loop that decay much as they would without the beam."""
+    def _is_beam_root(self, found: Roots) -> Array:
+        """Which roots are the beam's: all but a cavity's or a loop's that decay much as without beam."""
         beam, poles = np.ones(found.s.size, bool), self._impedance_poles
-        suspects = np.flatnonzero(np.isin(found.rows, poles.rows) & (found.s.real < 0))
-        for k in suspects.tolist():
+        doubtful = np.flatnonzero(np.isin(found.rows, poles.rows) & (found.s.real < 0))
+        for k in doubtful.tolist():
             near = poles.s[poles.rows == found.rows[k]]
             pole, s = near[abs(near - found.s[k]).argmin()], found.s[k]
             beam[k] = s.real > pole.real / 2 or abs(s - pole) > 0.25 * abs(s - self._bunch_poles[0]).min()

@@ -1,8 +1,9 @@
-"""A least-squares fit of rows by Re Σ r g(p), for stable poles p whose number is not known beforehand.
+"""A least-squares fit of a table's rows by stable poles p and residues r, whose number is not known.
 
-Poles are added where the residual shows a peak, all are moved together by variable projection (Golub and
-Pereyra, SIAM J. Numer. Anal. 10, 413, 1973), and those that the rows do not need are dropped. Unlike an
-interpolant such as AAA's, this stops at the noise of the rows, and takes wakes and impedances alike.
+The model is Re Σ r g(p), where g(p) is the wake or the impedance of one pole. Poles are added where the
+residual shows a peak, all are moved together by variable projection (Golub and Pereyra, SIAM J. Numer. Anal.
+10, 413, 1973), and those that the rows do not need are dropped. Unlike an interpolant such as AAA's, this
+stops at the noise of the rows.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ LEAST_IMPEDANCE = 1.0
 ACCURACY = 1e-3
 """The share of the local impedance below which a residual is left alone: it moves a growth rate as little."""
 SIGNIFICANT = 40
-"""The fall in χ² that earns a pole. White noise in a million rows reaches 2 ln(10⁶) = 28 somewhere."""
+"""A pole must lower χ² by this much. White noise in a million rows reaches 2 ln(10⁶) = 28 somewhere."""
 WEAKEST_OF_A_ROUND = 0.05
 """Peaks below this share of the highest wait for a later round, as they may be its side effects."""
 
@@ -85,10 +86,10 @@ def fit_poles(rows: Rows) -> tuple[Complex, Complex]:
         before, guesses = poles.size, rows.peaks(poles, residues)[: MOST_POLES - poles.size]
         if not (before or guesses.size):
             break
-        poles = _allowed(rows, np.append(poles, guesses))
-        fit = _moved(rows, _Fit(rows.least_squares(poles), poles))
+        poles = _within_bounds(rows, np.append(poles, guesses))
+        fit = _levenberg_marquardt(rows, _Fit(rows.least_squares(poles), poles))
         if (needed := fit.needed_poles()).size < poles.size:
-            fit = _moved(rows, _Fit(fit.problem, needed))
+            fit = _levenberg_marquardt(rows, _Fit(fit.problem, needed))
         poles, residues = fit.poles, fit.residues
         stalls += poles.size <= before
         if not guesses.size or stalls == 3:
@@ -156,7 +157,7 @@ class _Fit:
         return columns - self.problem.background @ (self.problem.background.T @ columns)
 
 
-def _moved(rows: Rows, fit: _Fit) -> _Fit:
+def _levenberg_marquardt(rows: Rows, fit: _Fit) -> _Fit:
     """Levenberg-Marquardt steps of the poles. On normal equations, a step takes a tenth of scipy's time."""
     damping = 1e-3
     for _ in range(_STEPS if fit.poles.size else 0):
@@ -171,12 +172,12 @@ def _moved(rows: Rows, fit: _Fit) -> _Fit:
             poles = fit.poles + (step / norms).view(complex).conj()
             # The model is far from linear once a width changes severalfold.
             poles = np.real(poles).clip(-4 * decays, -decays / 4) + 1j * np.imag(poles)
-            following = _Fit(fit.problem, _allowed(rows, poles))
+            following = _Fit(fit.problem, _within_bounds(rows, poles))
             if following.cost < fit.cost:
                 break
             if (damping := 10 * damping + 1e-4) > 1e3:
                 return fit
-        # A gain of under one in χ² is within the noise, and one of under 1% is a crawl.
+        # A gain of under one in χ² is within the noise, and one of under 1% is too slow to go on.
         settled = fit.cost - following.cost < max(following.variance, 0.01 * fit.cost) and damping < 1
         fit, damping = following, damping / 10
         if settled:
@@ -184,7 +185,7 @@ def _moved(rows: Rows, fit: _Fit) -> _Fit:
     return fit
 
 
-def _allowed(rows: Rows, poles: Array) -> Array:
+def _within_bounds(rows: Rows, poles: Array) -> Array:
     poles = np.where(np.imag(poles) < 0, np.conj(poles), poles)
     decays = np.maximum(-np.real(poles), rows.least_decay(poles))
     return -decays + 1j * np.maximum(np.imag(poles), _LEAST_TURN * decays)
@@ -194,15 +195,6 @@ def least_peak(omega: Real, size: Array, rf_frequency: float) -> Real:
     """The lowest peak in ohm that is sought at `omega` in rad/s, on an impedance of this `size` in ohm."""
     high = omega > 2 * np.pi * _HIGH_HARMONIC * rf_frequency
     return ACCURACY * abs(size) + np.where(high, _LEAST_HIGH_IMPEDANCE, LEAST_IMPEDANCE)
-
-
-def roughness(rows: Real, values: Array) -> Real:
-    """|Fourth differences| of `values` at uneven `rows`, scaled to keep the size of white noise."""
-    nodes = np.lib.stride_tricks.sliding_window_view(rows, 5)
-    nodes = (nodes - nodes[:, :1]) / np.ptp(nodes, axis=1, keepdims=True)
-    weights = 1 / np.prod([nodes - np.roll(nodes, shift, axis=1) for shift in range(1, 5)], axis=0)
-    differences = (weights * np.lib.stride_tricks.sliding_window_view(values, 5)).sum(axis=1)
-    return np.pad(abs(differences) / np.linalg.norm(weights, axis=1), 2, "reflect")
 
 
 def impedance_of(poles: Complex, residues: Complex, omega: Real) -> Complex:
