@@ -1,9 +1,11 @@
-"""The tables of a study: which keys they may have, of what type, and what to say of a wrong one."""
+"""Checks the tables of a study: their keys, the types of their values, and the message for a wrong one."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import MISSING, fields
-from functools import cache
+from functools import cache, reduce
+from operator import or_
+from types import UnionType
 from typing import Annotated, Any, ClassVar, TypeVar, Union, cast, get_args, get_origin
 
 from pydantic import (
@@ -165,8 +167,10 @@ def _without_unit(annotation: Any) -> Any:
     origin, parts = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         return parts[0]
-    holds_types = origin in (Union, Sequence)
-    return cast(Any, origin)[tuple(map(_without_unit, parts))] if holds_types else annotation
+    inner: Any = tuple(map(_without_unit, parts))
+    if origin in (Union, UnionType):
+        return reduce(or_, inner)
+    return cast(Any, Sequence)[inner] if origin is Sequence else annotation
 
 
 def is_list(annotation: object) -> bool:
