@@ -21,7 +21,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import tomli_w
+import tomlkit
 from made_up_sweeps import noisy
 
 import ringloop.systems
@@ -113,7 +113,7 @@ class Reader:
                 study["stations"].setdefault(name, {}).update(keys)
             study["ring"] |= piece.pop("ring", {})
             study |= piece
-        Path("ring.toml").write_text(tomli_w.dumps(study), encoding="utf-8")
+        Path("ring.toml").write_text(tomlkit.dumps(study), encoding="utf-8")
         assert np.isfinite(equilibrium(load_study("ring.toml").machine).bunch_length).all()
 
     def sh(self, code):

@@ -1,4 +1,4 @@
-"""The command line: arguments in, exit status out."""
+"""The command `ringloop`."""
 
 from .arguments import main
 

@@ -1,4 +1,4 @@
-"""The command line: arguments in, exit status out. Nothing heavy is imported until a command needs it."""
+"""Parses the command line, and runs the command. Nothing heavy is imported until a command needs it."""
 
 import argparse
 import difflib
@@ -12,18 +12,10 @@ from typing import Any, NoReturn
 
 from ..jobs.signals import stop_raised
 from ..jobs.status import BAD_INPUT, FAULT, INTERRUPTED, is_fault
-from .fit_arguments import add_fit_arguments
 from .output import lost_output, say
-from .tune_arguments import add_tune_arguments
 
 _PRESETS = "petra4, petra4-timing, maxiv or lhc"
-_MODULES = {
-    "run": "run_command",
-    "export": "export_command",
-    "fit": "fit_command",
-    "scan": "design_commands",
-    "tune": "design_commands",
-}
+_MODULES = {"run": "run_command", "fit": "fit_command", "scan": "design_commands", "tune": "design_commands"}
 """Where a command's function is, if not in commands.py."""
 _EXAMPLES = """examples:
   ringloop run petra4 --set comb_gain=3
@@ -170,13 +162,13 @@ def _parser() -> argparse.ArgumentParser:
 
     tune = command("tune", "choose the best settings within limits", "0 if found, 1 if there are none")
     _add_study(tune)
-    add_tune_arguments(tune)
+    _add_tune_arguments(tune)
     _add_quiet(tune)
     _add_overwrite(tune)
 
     fit = command("fit", "fit a station to a measured sweep", "0 if fitted, 1 if the fit failed")
     _add_study(fit)
-    add_fit_arguments(fit)
+    _add_fit_arguments(fit)
     _add_overwrite(fit)
 
     export = command("export", "write the study as the input of another code", "0 if written")
@@ -214,3 +206,69 @@ def _add_quiet(parser: argparse.ArgumentParser) -> None:
 
 def _add_overwrite(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
+
+
+def _add_tune_arguments(tune: argparse.ArgumentParser) -> None:
+    """What to choose and to minimise, the limits, and the corners over which they hold."""
+    tune.add_argument("--out", required=True, metavar="TUNED.toml", help="the tuned study")
+    free = "a parameter to choose; repeat it. By default each loop's gains and phase"
+    tune.add_argument("--free", action="append", default=[], metavar="NAME[=LOW:HIGH]", help=free)
+    tune.add_argument(
+        "--minimize",
+        choices=("growth-rate", "jitter", "peak-power"),
+        default="growth-rate",
+        help="by default the growth rate; jitter is that of the study's noise",
+    )
+    tune.add_argument("--evaluations", metavar="N", help="the most designs to try; 200, or 400 with corners")
+
+    add = tune.add_argument_group("limits").add_argument
+    add("--modulus", metavar="X", help="the least |1 + L| of every loop; by default 0.4")
+    add("--gain-margin", metavar="FACTOR", help="the least gain margin, each way")
+    add("--phase-margin", metavar="DEG", help="the least phase margin")
+    add("--power", metavar="W", help='the most peak generator power of a station, such as "900 kW"')
+    add("--growth-rate", metavar="RATE", help="the highest growth rate in 1/s, such as -50")
+    add("--rejection", metavar="SHARE", help="of each loop's present rejection, to keep; by default 1")
+
+    about = (
+        "Any of these makes the limits hold at zero, half and full current, and frees each comb's advance."
+    )
+    add = tune.add_argument_group("corners", about).add_argument
+    add("--corners", action="store_true", help="those currents, with no drift")
+    add("--currents", metavar="LIST", help='in place of zero and half, such as "0,50 mA,100 mA"')
+    add("--gain-drift", metavar="SHARE", help="of each loop, either way, such as 10%%")
+    add("--phase-drift", metavar="DEG", help="of each loop, either way")
+    add("--delay-drift", metavar="TIME", help='of each loop, either way, such as "20 ns"')
+    add("--together", action="store_true", help="all stations drift alike, and not each by itself")
+    workers = "processes that count roots at the corners; by default none but this one"
+    tune.add_argument("--workers", type=int, default=0, metavar="N", help=workers)
+
+
+def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add all that follows the study: the sweep, what to fit to it, and how to read its file."""
+    add = parser.add_argument
+    add("sweep", metavar="SWEEP", help="a Touchstone file or a table, measured without beam")
+    add("--station", metavar="NAME", help="the station that was measured, if there are several")
+    kinds = ("open", "closed", "impedance")
+    add("--kind", choices=kinds, default=kinds[0], help="L, L/(1+L) or the impedance in ohm; by default open")
+    free = "a parameter to fit; repeat it. By default gains, delays, loop phase, detuning and coupling"
+    add("--free", action="append", default=[], metavar="NAME[=GUESS]", help=free)
+    add(
+        "--continuous", action="store_true", help="fit the loop without the sample's delay that sampling adds"
+    )
+    add("--out", metavar="FITTED.toml", help="the study with the fitted values")
+    add("--plot", metavar="FILE.png", help="a picture of the sweep, the model and the residual")
+
+    add = parser.add_argument_group("reading the sweep").add_argument
+    add(
+        "--carrier",
+        metavar="FREQUENCY",
+        help="to take off its frequencies; by default the station's, if at RF",
+    )
+    add("--parameter", metavar="S21", help="which of several traces")
+    add("--columns", metavar="A,B,C", help="the frequency and the two parts, as names or numbers from 1")
+    add("--units", metavar="A,B,C", help="such as MHz,dB,deg or Hz,re,im")
+    add("--sign", type=int, metavar="-1", help="if a delay raises the phase in the file")
+    add("--average-repeats", action="store_true", help="average rows that differ at one frequency")
+    add("--decimal", metavar="MARK", help="the decimal mark, if the file leaves it in doubt")
+    add("--encoding", metavar="NAME", help="the code page, such as cp1250")
+    add("--page", type=int, metavar="N", help="which of several tables in the file")

@@ -17,7 +17,7 @@ from ..design.fitting.result import StationFit, value_in
 from ..design.fitting.station import is_at_rf
 from ..display.tables import Table, quantity
 from ..formats.responses import read_response
-from ..jobs.writing import replacing
+from ..jobs.writing import write_file
 from ..machine.machine import Machine
 from ..machine.parameters import parameter, with_parameters
 from ..machine.station.station import Station
@@ -30,6 +30,7 @@ from .results import study_of
 
 # The misfit is an rms over the sweep, and at one frequency it may be this many times as large.
 _SAFETY = 3
+_READING_OPTIONS = ("units", "parameter", "decimal", "encoding", "page", "sign", "average_repeats")
 
 
 def fit_command(arguments: Namespace) -> int:
@@ -43,7 +44,7 @@ def fit_command(arguments: Namespace) -> int:
     assert isinstance(result, StationFit)
     say_tables(result.table())
     if arguments.plot is not None:
-        _plot(result, Path(arguments.plot).expanduser())
+        _plot(result, arguments.plot)
     if not result or result.inseparable:
         mend = "Check --kind and --carrier, or name" if not result else "Name fewer"
         say(f"ringloop: no study was written. {mend} parameters with --free.", sys.stderr)
@@ -104,18 +105,8 @@ def _sweep(arguments: Namespace, station: Station) -> MeasuredResponse:
     columns = arguments.columns and [
         int(c) if c.isdecimal() else c for c in map(str.strip, arguments.columns.split(","))
     ]
-    sweep = read_response(
-        arguments.sweep,
-        arguments.carrier or 0,
-        columns,
-        arguments.units,
-        arguments.parameter,
-        decimal=arguments.decimal,
-        encoding=arguments.encoding,
-        page=arguments.page,
-        sign=arguments.sign,
-        average_repeats=arguments.average_repeats,
-    )
+    options = {name: getattr(arguments, name) for name in _READING_OPTIONS}
+    sweep = read_response(arguments.sweep, arguments.carrier or 0, columns, **options)
     if arguments.carrier is None and is_at_rf(sweep, station):
         sweep = MeasuredResponse(sweep.frequency - station.carrier, sweep.values, carrier=station.carrier)
         if abs(sweep.frequency).min() > station.carrier / 100:  # No loop reaches so far from its carrier.
@@ -166,11 +157,8 @@ def _margins_table(result: StationFit) -> Table:
     return Table("Margins without beam", ("", "as measured", "design"), rows, " ".join(notes))
 
 
-def _plot(result: StationFit, path: Path) -> None:
+def _plot(result: StationFit, path: str) -> None:
     from ..plots.fits import plot_fit
     from ..reports.report import png_of
 
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as partial_file:
-        partial_file.write_bytes(png_of(partial(plot_fit, result))[0])
-    say(f"Wrote {path}\n")
+    say(f"Wrote {write_file(path, png_of(partial(plot_fit, result))[0], overwrite=True)}\n")

@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import tempfile
 import warnings
 from argparse import Namespace
 from functools import partial
@@ -25,7 +24,7 @@ from ..reports.comparison import (
     measure_weakest_mode,
     worth_measuring,
 )
-from ..studies.study import Study, save_study
+from ..studies.study import Study, study_bytes
 from ..tracking.ranks import Communicator, launched_communicator
 from ..tracking.results.verdict import verdict
 from ..tracking.track import track
@@ -127,7 +126,7 @@ def _track(study: Study, folder: Path, arguments: Namespace, world: Communicator
 def _write_files(result: Comparison, study: Study, files: DerivedFiles, arguments: Namespace) -> None:
     """The study as it was run, the report and its plots."""
     failures: dict[str, str] = {}
-    text = attempt(AS_RUN, partial(_text_of, study), failures)
+    text = attempt(AS_RUN, partial(study_bytes, study, AS_RUN), failures)
     warn_of_missing(failures)
     if text is not None:
         files.write(AS_RUN, text)
@@ -136,9 +135,3 @@ def _write_files(result: Comparison, study: Study, files: DerivedFiles, argument
     for name, content in report.plots.items():
         files.write(PLOT_PREFIX + name, content)
     say(f"Report: {page}\nRecords: {files.folder / RUN}")
-
-
-def _text_of(study: Study) -> bytes:
-    with tempfile.TemporaryDirectory() as scratch:
-        save_study(study, path := Path(scratch, AS_RUN))
-        return path.read_bytes()

@@ -1,4 +1,4 @@
-"""Users' own text, such as a station's name, in a terminal, a table or a plot."""
+"""Makes a user's own text, such as a station's name, safe to show in a terminal, a table or a plot."""
 
 
 def one_line(text: object) -> str:

@@ -1,1 +1,1 @@
-"""Tables, and the objects of other codes, in and out."""
+"""Reads and writes files, and converts the objects of other codes."""

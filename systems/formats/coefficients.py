@@ -2,7 +2,6 @@
 
 import csv
 import io
-import os
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -18,8 +17,8 @@ from ..analysis.digital.accuracy import ANOTHER_FILTER, SAME_FILTER, Deviation, 
 from ..analysis.digital.fixed_point import FixedPoint, exact_sections
 from ..analysis.digital.layout import layout_of
 from ..analysis.digital.section import Section
+from ..jobs.writing import FilePath, write_file
 from ..machine.station.station import Station
-from .text import FilePath
 
 VERSION = 1
 """Of the CSV file with one pair of polynomials, and of the SDDS file."""
@@ -82,7 +81,7 @@ def write_coefficients(
     ValueError
         If the filter has a mirror part, or if `sections` is False and version 1 would be another filter.
     """
-    name, block, sample_time = _controller(controller, sample_time, method, overwrite)
+    name, block, sample_time = _controller(controller, sample_time, method)
     if sections is not None:
         checks.flag("write_coefficients", sections=sections)
     if bits is not None:
@@ -105,13 +104,13 @@ def write_coefficients(
             b, a = pages[0].tolist()
             rows = [[k, b[k].real, b[k].imag, a[k].real, a[k].imag] for k in range(len(b))]
             header = ["k", "b_real", "b_imag", "a_real", "a_imag"]
-            return _write(path, _csv(header, rows, sample_time, name, VERSION), overwrite)
+            return write_file(path, _csv(header, rows, sample_time, name, VERSION), overwrite)
         cause = f"One pair of polynomials cannot hold the filter of {name!r}: it would be off by {deviation}."
         if sections is not None:
             raise ValueError(f"{cause} Give sections=True, or a longer sample time.")
         checks.warn(f"{cause} It is written in sections, as version 2. Give sections=True to ask for that.")
     header, rows = _section_rows(exact_sections(block, sample_time, method)[0])
-    return _write(path, _csv(header, rows, sample_time, name, SECTIONS_VERSION), overwrite)
+    return write_file(path, _csv(header, rows, sample_time, name, SECTIONS_VERSION), overwrite)
 
 
 def write_rfmode_filter(
@@ -152,14 +151,15 @@ def write_rfmode_filter(
     ValueError
         If the filter has complex coefficients or a mirror part.
     """
-    name, block, sample_time = _controller(controller, sample_time, method, overwrite)
+    name, block, sample_time = _controller(controller, sample_time, method)
     after = None
     if isinstance(controller, Station) and controller.generator is not None and controller.cavity is not None:
         after = controller.cavity.loaded_impedance * controller.generator
     pages, fault = rfmode_pages(name, block, sample_time, after, method)
     if fault:
         checks.warn(f"{path} is not the filter that was analysed. {fault}")
-    return _write(path, rfmode_text([(b, a) for b, a in _padded(pages).real], sample_time), overwrite)
+    text = rfmode_text([(b, a) for b, a in _padded(pages).real], sample_time)
+    return write_file(path, text.encode(), overwrite)
 
 
 def rfmode_pages(
@@ -220,9 +220,7 @@ def rfmode_text(pages: Sequence[tuple[Real, Real]], sample_time: float) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _controller(
-    source: Block | Station, sample_time: float | None, method: str, overwrite: bool
-) -> tuple[str, Block, float]:
+def _controller(source: Block | Station, sample_time: float | None, method: str) -> tuple[str, Block, float]:
     """The name, the block and the sample time in s, from the arguments of a writer."""
     name, block = "controller", source
     if isinstance(source, Station):
@@ -237,7 +235,6 @@ def _controller(
     sample_time = checks.number(owner, "sample_time", sample_time, "s")
     checks.positive(owner, sample_time=sample_time)
     checks.one_of(owner, "method", method, METHODS)
-    checks.flag(owner, overwrite=overwrite)
     return name, block, sample_time
 
 
@@ -280,24 +277,10 @@ def _section_rows(sections: Sequence[Section]) -> tuple[list[str], list[list[obj
     return _SECTION_COLUMNS + _VALUE_COLUMNS + _INTEGER_COLUMNS * has_integers, rows
 
 
-def _csv(header: list[str], rows: list[list[object]], sample_time: float, name: str, version: int) -> str:
+def _csv(header: list[str], rows: list[list[object]], sample_time: float, name: str, version: int) -> bytes:
     name = f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name  # Not a formula.
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*header, "sample_time", "name", "version"])
     writer.writerows([*row, sample_time, name, version] for row in rows)
-    return text.getvalue()
-
-
-def _write(path: FilePath, text: str, overwrite: bool) -> Path:
-    checks.instance("The coefficients' file", "path", path, (str, os.PathLike))
-    file = Path(path).expanduser()
-    content = text.encode("ascii" if text.isascii() else "utf-8-sig")
-    try:
-        with file.open("wb" if overwrite else "xb") as stream:
-            stream.write(content)
-    except FileExistsError:
-        raise FileExistsError(
-            f"{path} exists already. Choose another name, or give overwrite=True."
-        ) from None
-    return file
+    return text.getvalue().encode("ascii" if name.isascii() else "utf-8-sig")

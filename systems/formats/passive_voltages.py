@@ -1,4 +1,4 @@
-"""Passive cavities that a study or a lattice gives by their voltage, in place of their detuning."""
+"""Finds the detunings of passive cavities for which a study or a lattice gives the voltage."""
 
 import math
 from collections.abc import Callable, Mapping

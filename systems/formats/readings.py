@@ -1,4 +1,4 @@
-"""The record of what was read from a file, which a study keeps and its report shows."""
+"""Records what was read from each file. A study keeps these records, and its report shows them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

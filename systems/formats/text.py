@@ -1,44 +1,25 @@
-"""The one place that turns a user's file into text."""
+"""The one place that turns a user's file into text. charset-normalizer decodes the bytes."""
 
 import codecs
 import gzip
 import io
 import lzma
-import os
+import math
 import re
 import zlib
-from pathlib import Path
+
+import charset_normalizer
 
 from ...blocks.core import checks
-
-FilePath = str | os.PathLike[str]
+from ..jobs.writing import FilePath as FilePath
+from ..jobs.writing import file_path as file_path
 
 MAX_BYTES = 50_000_000  # About a million rows: far beyond any real table, and read in seconds.
 
 _CHUNK = 1 << 20  # Large enough that the loop over chunks costs nothing.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\x1f\x8b": "compressed with gzip",
-    b"\xfd7zXZ": "compressed with xz",
-    b"\x89HDF": "an HDF5 file",
-    b"MATLAB 5": "a MATLAB file",
-}
+_UNICODE = ["utf_8", "utf_16", "utf_32"]  # The last two are known by their byte-order marks.
+_UNMARKED = ["utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 _DIFFERS_BETWEEN_CODE_PAGES = re.compile("[^\x00-\x7f\xa0µ°±·–—‘’“”]")
-
-
-def file_path(path: FilePath) -> Path:
-    """A user's path, with ~ expanded. Anything else raises TypeError."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"Give the path of a file, not {path!r:.80}.")
-    return Path(path).expanduser()
 
 
 def read_bytes(path: FilePath, max_bytes: int = MAX_BYTES) -> bytes:
@@ -79,8 +60,8 @@ def read_unpacked(path: FilePath, max_bytes: int = MAX_BYTES) -> bytes:
 def read_text(path: FilePath, encoding: str | None = None, *, max_bytes: int = MAX_BYTES) -> str:
     """The text of a file, with every line ending in a line feed alone.
 
-    A byte-order mark settles the encoding. Without one it is `encoding`, or else UTF-16 or UTF-8 if the
-    bytes fit, or else Windows-1252, with a warning if another Windows code page would give other text.
+    It is read as Unicode if the bytes fit, or else in `encoding`. Without one it is taken as Western European
+    (Windows-1252), with a warning if another code page would give other text.
 
     Parameters
     ----------
@@ -102,27 +83,37 @@ def decode(content: bytes, path: FilePath, encoding: str | None = None) -> str:
     """`read_text` for bytes that were read from `path`."""
     if not isinstance(encoding, str | None):
         raise TypeError(f'{path}: encoding is {encoding!r:.80}; give a name such as "cp1252".')
-    for start, kind in _NOT_TEXT.items():
-        if content.startswith(start):
-            raise ValueError(f"{path} is {kind}, not text. Unpack it, or save it as CSV or plain text.")
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked_utf16(content)
     try:
-        text = content.decode(chosen or "utf-8")
+        pages = _UNMARKED if encoding is None else [codecs.lookup(encoding).name]
     except LookupError:
         raise ValueError(f'{path}: unknown encoding {encoding!r}; give one such as "cp1252".') from None
-    except UnicodeDecodeError as error:
-        if chosen:
-            line = content[: error.start].decode(chosen, "replace").count("\n") + 1
-            raise ValueError(
-                f"{path}, line {line}: the text is not valid {chosen}. Save the file as UTF-8, or give "
-                "its code page with encoding=."
-            ) from None
-        text = _code_page(content, path)
-    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
+    # A table of numbers is nothing like prose, so no reading is ruled out for looking odd.
+    fits = charset_normalizer.from_bytes(
+        content, cp_isolation=_UNICODE + pages, threshold=math.inf, preemptive_behaviour=False
+    )
+    found = min(fits, key=_rank, default=None)
+    if found is None:
+        raise ValueError(f"{path} is not valid {encoding}. Save it as UTF-8, or give another encoding=.")
+    text = str(found).replace("\ufeff", "").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
     if "\x00" in text:
-        raise ValueError(f"{path} holds binary data, not text. Save it as plain text, or give encoding=.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise ValueError(
+            f"{path} holds binary data, as a spreadsheet, an archive or an HDF5 file does. Unpack it, or "
+            "save it as CSV or plain text."
+        )
+    if not (encoding or found.encoding.startswith("utf")) and (
+        odd := _DIFFERS_BETWEEN_CODE_PAGES.search(text)
+    ):
+        line = text.count("\n", 0, odd.start()) + 1
+        checks.warn(
+            f"{path} is not UTF-8 and was read as Western European, which gives {odd[0]!r} in line {line}. "
+            "If that is wrong, save the file as UTF-8, or give its code page with encoding=."
+        )
+    return text
+
+
+def _rank(fit: charset_normalizer.CharsetMatch) -> tuple[object, ...]:
+    """The library ranks by likeness to prose, and so misjudges a lone symbol. That comes last here."""
+    return "\x00" in str(fit), fit.encoding != "utf_8", fit.encoding.startswith("utf_16"), fit
 
 
 def _at_most(stream: io.BufferedIOBase, max_bytes: int) -> bytes:
@@ -131,23 +122,3 @@ def _at_most(stream: io.BufferedIOBase, max_bytes: int) -> bytes:
     while len(content) <= max_bytes and (chunk := stream.read(_CHUNK)):
         content += chunk
     return bytes(content)
-
-
-def _unmarked_utf16(content: bytes) -> str | None:
-    """ASCII in UTF-16 has a zero in every other byte. A few may be among the letters, from beyond ASCII."""
-    even, odd = content[0:4096:2], content[1:4096:2]
-    for zeros, letters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2 > 4 * letters.count(0):
-            return name
-    return None
-
-
-def _code_page(content: bytes, path: FilePath) -> str:
-    text = content.decode("cp1252", "replace")
-    if "\x00" not in text and (doubtful := _DIFFERS_BETWEEN_CODE_PAGES.search(text)):
-        line = text.count("\n", 0, doubtful.start()) + 1
-        checks.warn(
-            f"{path} is not UTF-8 and was read as Windows-1252, which gives {doubtful[0]!r} in line {line}. "
-            "If that is wrong, save the file as UTF-8, or give its code page with encoding=."
-        )
-    return text

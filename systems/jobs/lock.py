@@ -1,4 +1,4 @@
-"""One writer at a time, by a lock of the operating system, which ends with the process however it dies.
+"""Lets only one job write to a place at a time. The lock is released when its process ends, even if killed.
 
 The lock is flock(2). Linux passes it on to an NFS server, so it holds between nodes unless the mount has
 `nolock` or `local_lock`. A file system that refuses locks, such as Lustre mounted without `flock`, gets a

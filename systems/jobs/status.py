@@ -1,4 +1,4 @@
-"""How a job ends when it gives no answer, and whose fault that is."""
+"""The exit statuses of a job that fails, and how bad input is told from a fault in ringloop."""
 
 import dis
 from types import TracebackType

@@ -1,4 +1,4 @@
-"""Calls spread over processes, an executor or a Dask client, so that one that fails ends no other."""
+"""Runs calls on processes, an executor or a Dask client. A call that fails does not stop the others."""
 
 import os
 import queue

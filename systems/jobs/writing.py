@@ -1,4 +1,4 @@
-"""Files that are there whole or not at all, and a list of those that were made from a result.
+"""Writes files so that they are never left half written, and lists those that were made from a result.
 
 A report or a plot must go when its run is replaced, but a user's own file of the same name must stay. So
 each result has a hidden list of the files made from it, with their SHA-256: only a file that is listed and
@@ -10,16 +10,55 @@ import hashlib
 import itertools
 import json
 import os
+import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+from ...blocks.core import checks
+
+FilePath = str | os.PathLike[str]
 
 _LIST_VERSION = 1
 
 
+def file_path(path: FilePath) -> Path:
+    """A user's path, with ~ expanded. Anything else raises TypeError."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"Give the path of a file, not {path!r:.80}.")
+    return Path(path).expanduser()
+
+
+def require_free(path: FilePath, overwrite: bool) -> Path:
+    """The `file_path`, unless it is a folder, or a file that may not be overwritten."""
+    file = file_path(path)
+    checks.flag(str(path), overwrite=overwrite)
+    if file.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give a file's name.")
+    if file.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists already. Choose another name, or give overwrite=True.")
+    return file
+
+
+def write_file(path: FilePath, content: bytes, overwrite: bool) -> Path:
+    """Write a file that the user has named, and return its path. It never holds half of `content`."""
+    file = require_free(path, overwrite)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    if file.exists() and not file.is_file():  # A pipe or a device, which cannot be replaced.
+        file.write_bytes(content)
+    else:
+        with replacing(file.resolve(), uuid.uuid4().hex) as partial:
+            partial.write_bytes(content)
+    return file
+
+
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a file to write, which takes the place of `path` once it is whole and on the disk."""
-    partial = path.with_name(f"{path.name}.partial")
+def replacing(path: Path, mark: str = "ringloop") -> Iterator[Path]:
+    """Yield a file to write, which takes the place of `path` once it is whole and on the disk.
+
+    Its hidden name holds `mark`. With the default, the next job reuses what a killed one left behind. A
+    writer that holds no lock gives a mark of its own.
+    """
+    partial = path.with_name(f".{path.name:.50}.{mark}.partial")
     try:
         yield partial
         with partial.open("r+b") as file:

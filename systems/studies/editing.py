@@ -21,6 +21,7 @@ from tomlkit.items import AoT
 from ...blocks import Cavity
 from ...blocks.core import checks
 from ..formats.text import FilePath, file_path, read_bytes, read_text
+from ..jobs.writing import require_free, write_file
 from ..machine.machine import Machine
 from ..machine.ring import Fill
 from ..tracking.options import Run
@@ -29,8 +30,8 @@ from .operation import asks_for_a_design
 from .place import MAX_STUDY_BYTES, Place, StudyError
 from .quantities import real_value, whole_value
 from .settings import is_preset, preset_text
-from .study import Study, require_free, study_from_text, study_tables, write_new
-from .writing import Document, written
+from .study import Study, study_from_text, study_tables
+from .writing import Document, toml_item, written
 
 Keys = tuple[str | int, ...]
 Node = MutableMapping[str, Any]
@@ -81,7 +82,7 @@ def save_edited(study: Study | Machine, source: FilePath, path: FilePath, overwr
     _point_at_files(document, Place(str(source)), file_path(path).parent)
     text = tomlkit.dumps(document)
     from_windows = not from_preset and b"\r\n" in read_bytes(source, MAX_STUDY_BYTES)
-    write_new(path, text.replace("\n", "\r\n") if from_windows else text, overwrite)
+    write_file(path, (text.replace("\n", "\r\n") if from_windows else text).encode(), overwrite)
 
 
 def _edited(text: str, before: Study, wanted: Study, place: Place) -> str:
@@ -153,7 +154,7 @@ class _Editor:
                 return False
             for index, (old, new) in enumerate(zip(present, target, strict=True)):
                 if old != new and not self._descend(own, index, old, new, inside):
-                    own[index] = _item(_shortened(new, own[index]), inline=not isinstance(own, AoT))
+                    own[index] = toml_item(_shortened(new, own[index]), inline=not isinstance(own, AoT))
             return True
         if not all(isinstance(part, dict) for part in (own, present, target)) or "magnitude" in own:
             return False
@@ -197,7 +198,7 @@ class _Editor:
                 station.pop("voltage", None)
         for other in _OTHER_WAYS.get(key, ()):
             user.pop(other, None)
-        user[key] = _item(_shortened(value, user.get(key)), inline=keys not in ((), ("stations",)))
+        user[key] = toml_item(_shortened(value, user.get(key)), inline=keys not in ((), ("stations",)))
 
 
 def _rewrite(user: Node, target: Document) -> None:
@@ -208,20 +209,7 @@ def _rewrite(user: Node, target: Document) -> None:
         if isinstance(value, dict) and isinstance(user.get(key), dict):
             _rewrite(user[key], value)
         elif _bare(user.get(key)) != value:
-            user[key] = _item(value, inline=True)
-
-
-def _item(value: Any, inline: bool) -> Any:
-    """A value for tomlkit. Tables go in braces if `inline`, which is valid wherever a value is."""
-    if isinstance(value, dict) and inline:
-        table = tomlkit.inline_table()
-        table.update({key: _item(member, True) for key, member in value.items()})
-        return table
-    if isinstance(value, list) and inline:
-        array = tomlkit.array()
-        array.extend(_item(member, True) for member in value)
-        return array.multiline(len(value) > 1 and isinstance(value[0], dict))
-    return value
+            user[key] = toml_item(value, inline=True)
 
 
 def _shortened(value: Any, old: Any) -> Any:

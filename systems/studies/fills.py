@@ -1,4 +1,4 @@
-"""The table [fill] of a study, in and out: even fills, trains, a camshaft, or any list of bunches."""
+"""Reads and writes the table [fill] of a study: even fills, trains, a camshaft, or any list of bunches."""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Any

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 from ...blocks.core import checks
 from ..formats.readers import read_spectrum
@@ -18,14 +18,6 @@ from .tables import FileSection, from_file
 from .writing import Document, written
 
 _HERTZ = checks.Unit("Hz")
-
-
-class StudyNoise(NamedTuple):
-    """The fields of `Study` that have the same names."""
-
-    sources: dict[str, Parts]
-    band: Band
-    tracks_sources: bool
 
 
 class _NoiseSection(Section):
@@ -53,8 +45,8 @@ class _LineSection(Section):
     phase: Real = 0
 
 
-def read_noise(data: Any, machine: Machine, place: Place) -> StudyNoise:
-    """The sources on the inputs of `machine`, their band, and whether they drive the run."""
+def read_noise(data: Any, machine: Machine, place: Place) -> dict[str, Any]:
+    """A `Study`'s sources on the inputs of `machine`, their band, and whether it tracks them."""
     section, inputs, band = read(_NoiseSection, data, place), machine_inputs(machine), None
     if section.band is not None:
         with place.at("band").blamed():
@@ -71,17 +63,15 @@ def read_noise(data: Any, machine: Machine, place: Place) -> StudyNoise:
         )
         at.count("noise sources", len(listed))
         sources[name] = tuple(_part(part, unit_of(inputs[name][0]), where) for part, where in listed)
-    return StudyNoise(sources, band, section.track)
+    return {"sources": sources, "band": band, "tracks_sources": section.track}
 
 
-def noise_table(noise: StudyNoise, place: Place) -> Document:
-    """What `read_noise` reads back as `noise`."""
-    table: Document = {"track": True} if noise.tracks_sources else {}
-    if noise.band is not None:
-        table["band"] = [written(end, _HERTZ, place) for end in noise.band]
-    return table | {
-        "sources": {name: [_written(p, place) for p in parts] for name, parts in noise.sources.items()}
-    }
+def noise_table(sources: Mapping[str, Parts], band: Band, track: bool, place: Place) -> Document:
+    """What `read_noise` reads back as these."""
+    table: Document = {"track": True} if track else {}
+    if band is not None:
+        table["band"] = [written(end, _HERTZ, place) for end in band]
+    return table | {"sources": {name: [_written(p, place) for p in parts] for name, parts in sources.items()}}
 
 
 def _band_end(value: Any, place: Place) -> float:

@@ -1,4 +1,4 @@
-"""What a study asks of its stations by the result: tables for the gap, and a damper for a damping time."""
+"""Designs the gap feedforward and the damper of a station for which a study states only the goal."""
 
 from typing import Annotated, Any
 

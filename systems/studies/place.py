@@ -1,4 +1,4 @@
-"""Positions in a study, errors that name them, and the limits of a study's size."""
+"""`Place`, a position in a study file that error messages name, and the limits of a study's size."""
 
 import re
 from collections.abc import Iterator

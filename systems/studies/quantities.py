@@ -18,6 +18,7 @@ from .place import Place
 RATIO = Unit("")
 _SIGNAL = ("V", "A", "Hz", "rad", "s")
 _DELAYS = ("time", "period")
+_NEVER = ("inf", "infinity", "inf s")
 _LONGEST_DELAY = 0.01  # In s: a hundred turns of the largest rings. A longer one lacks its unit.
 _PER_TURN = re.compile(r"\s*(/|\bper\s)\s*(turn|rev|revolution)\s*$", re.IGNORECASE)
 _COUNTED = re.compile(r"(.*\d)\s*([kKM])")
@@ -36,6 +37,8 @@ def real_value(value: Any, declared: Unit, place: Place, key: str = "") -> float
     units, durations = spellings(declared), place.durations()
     if units == ("rad",) and type(value) in (int, float) and 2 * math.pi < abs(value) < math.inf:
         raise UnitError(f'{value} is more than a turn. A bare number is in radians; write "{value} deg".')
+    if key == "damping_time" and not place.ring and str(value).strip().lower() in _NEVER:
+        return math.inf  # In [ring], where it means that there is no radiation.
     if units[0] == "eV" and isinstance(value, str):
         value = _PER_TURN.sub("", value[:1000])
     refusals = []

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from string import Template
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...blocks.core import checks
 from ..machine.parameters import parameter_unit, with_parameters
@@ -17,18 +17,13 @@ from .quantities import complex_value, parameter_values
 from .schema import is_list
 from .study import Run, Study, load_study, read_run
 
-
-class _Preset(NamedTuple):
-    function: str
-    arguments: dict[str, Any]
-
-
-_PRESETS = {
-    "petra4": _Preset("petra4", {"mode": "brightness"}),
-    "petra4-timing": _Preset("petra4", {"mode": "timing"}),
-    "maxiv": _Preset("maxiv", {}),
-    "lhc": _Preset("lhc", {}),
+_PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
+    "petra4": ("petra4", {"mode": "brightness"}),
+    "petra4-timing": ("petra4", {"mode": "timing"}),
+    "maxiv": ("maxiv", {}),
+    "lhc": ("lhc", {}),
 }
+"""For each preset, its function in presets.py and the arguments of that."""
 _PETRA4_MODES = {
     "brightness": {"bunches": 1920, "current": "200 mA", "particles": 1000},
     "timing": {"bunches": 80, "current": "80 mA", "particles": 10_000},
@@ -64,7 +59,7 @@ def open_study(source: str, settings: Sequence[str] = ()) -> Study:
     """
     changes = [split_setting(setting) for setting in settings]
     if is_preset(source):
-        study, changes = _preset_study(_PRESETS[source.lower()], changes)
+        study, changes = _preset_study(source.lower(), changes)
     elif not Path(source).suffix and not Path(source).expanduser().exists():
         known = [*_PRESETS, *sorted(path.name for path in Path().glob("*.toml"))]
         raise StudyError(f"{source!r} is neither a file nor a preset. {checks.suggestion(source, known)}")
@@ -89,9 +84,10 @@ def _text(function: str, arguments: dict[str, Any]) -> str:
     return template.substitute(arguments | _PETRA4_MODES.get(arguments.get("mode", ""), {}))
 
 
-def _preset_study(preset: _Preset, changes: list[tuple[str, str]]) -> tuple[Study, list[tuple[str, str]]]:
+def _preset_study(preset: str, changes: list[tuple[str, str]]) -> tuple[Study, list[tuple[str, str]]]:
     """The preset with those of `changes` that are its own arguments, and the others."""
-    function, arguments, others = getattr(presets, preset.function), dict(preset.arguments), []
+    name, usual = _PRESETS[preset]
+    function, arguments, others = getattr(presets, name), dict(usual), []
     own = inspect.signature(function).parameters
     for key, value in changes:
         place = Place(f"--set {key}")
@@ -105,7 +101,7 @@ def _preset_study(preset: _Preset, changes: list[tuple[str, str]]) -> tuple[Stud
                 arguments[key] = complex_value(value, parameter_unit(key), place)
     with Place("--set").blamed():
         machine = function(**arguments)
-    document = tomllib.loads(_text(preset.function, arguments))
+    document = tomllib.loads(_text(name, arguments))
     return Study(machine, run=Run(**document["run"]), title=document["title"]), others
 
 

@@ -3,19 +3,19 @@
 import math
 import re
 import tomllib
-import uuid
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import tomli_w
+import tomlkit
 
 from ...blocks.core import checks
 from ..design.tuning.corners import Corners
 from ..formats.passive_voltages import with_passive_voltages
 from ..formats.readings import Reading, collect_readings
-from ..formats.text import FilePath, file_path, read_text
+from ..formats.text import FilePath, read_text
+from ..jobs.writing import require_free, write_file
 from ..machine.machine import Machine
 from ..machine.noise.inputs import machine_inputs
 from ..machine.noise.sources import Band, Noise, checked_band, listed_sources
@@ -27,7 +27,7 @@ from ..tracking.events import Event, Inject, Step
 from ..tracking.options import Run
 from ..tracking.results.duration import turns_for_verdict
 from .blocks import read_block
-from .noise import StudyNoise, noise_table, read_noise
+from .noise import noise_table, read_noise
 from .operation import with_designs
 from .place import MAX_STUDY_BYTES, Place, StudyError
 from .plausibility import warn_of_machine
@@ -35,7 +35,7 @@ from .quantities import parameter_values
 from .schema import Section, Text, Whole, read, read_type, section_of
 from .stations import read_stations
 from .tables import read_fill, read_impedances, read_ring
-from .writing import Document, field_table, machine_tables
+from .writing import Document, field_table, machine_tables, toml_item
 
 VERSION = 1
 _MOST_DEFAULT_TURNS = 1_000_000  # A longer run takes hours, so the user should ask for it.
@@ -174,19 +174,24 @@ def save_study(study: Study | Machine, path: FilePath, *, overwrite: bool = Fals
         "save_study", "study", study, (Study, Machine), "Give the study first, and then the path."
     )
     require_free(path, overwrite)
-    study, place = study if isinstance(study, Study) else Study(study), Place(str(path))
+    write_file(path, study_bytes(study if isinstance(study, Study) else Study(study), str(path)), overwrite)
+
+
+def study_bytes(study: Study, path: str) -> bytes:
+    """The content that `save_study` would write to `path`."""
+    place = Place(path)
     # Readers drop a bare U+FEFF as a byte-order mark.
-    text = tomli_w.dumps(study_tables(study, place)).replace("\ufeff", r"\uFEFF")
+    text = tomlkit.dumps(toml_item(study_tables(study, place))).replace("\ufeff", r"\uFEFF")
     with place.blamed():
-        size = len(text.encode())
-    if size > MAX_STUDY_BYTES:
+        content = text.encode()
+    if len(content) > MAX_STUDY_BYTES:
         place.fail(
             f"the study would exceed {MAX_STUDY_BYTES / 1e6:g} MB. Keep long tables in their own files."
         )
     with warnings.catch_warnings(action="ignore", category=checks.RingloopWarning):  # They are for loading.
-        if study_from_text(text, str(path)) != study:
+        if study_from_text(text, path) != study:
             place.fail("this study would not read back equal, so it was not saved. Keep it in Python.")
-    write_new(path, text, overwrite)
+    return content
 
 
 def study_tables(study: Study, place: Place) -> Document:
@@ -200,38 +205,11 @@ def study_tables(study: Study, place: Place) -> Document:
         document["events"] = [{"type": type(e).__name__} | field_table(e, place) for e in study.events]
     if study.sources:
         listed = listed_sources("Study", study.sources, list(study.sources))
-        document["noise"] = noise_table(StudyNoise(listed, study.band, study.tracks_sources), place)
+        document["noise"] = noise_table(listed, study.band, study.tracks_sources, place)
     if study.corners is not None:
         document["corners"] = field_table(study.corners, place)
     run = {"turns": study.run.turns, "particles": study.run.particles}
     return document | {"run": run | field_table(study.run, place)}
-
-
-def require_free(path: FilePath, overwrite: bool) -> None:
-    """Refuse a path that is a folder, or a file that may not be overwritten."""
-    file = file_path(path)
-    checks.flag(str(path), overwrite=overwrite)
-    if file.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; give a file's name.")
-    if file.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Choose another name, or ask to overwrite it.")
-
-
-def write_new(path: FilePath, text: str, overwrite: bool) -> None:
-    """Write UTF-8 text. A file that is there is kept, or else replaced whole."""
-    require_free(path, overwrite)
-    file = file_path(path)
-    file.parent.mkdir(parents=True, exist_ok=True)
-    if file.exists() and not file.is_file():  # A pipe or a device, which cannot be replaced.
-        file.write_bytes(text.encode())
-        return
-    file = file.resolve()
-    partial = file.with_name(f".{uuid.uuid4().hex}.partial")  # A name that no file of the user's has.
-    try:
-        partial.write_bytes(text.encode())
-        partial.replace(file)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def read_run(data: dict[str, Any], run: Run, place: Place) -> Run:
@@ -274,7 +252,8 @@ def _study(data: dict[str, Any], place: Place) -> Study:
     ring = read_ring(section.ring, place.at("ring"))
     place = replace(place, ring=ring)
     place.at("events").limit("events", len(section.events))
-    run = read_run(section.run, Run(turns=_default_turns(ring)), place.at("run"))
+    turns = max(Run.turns, _turns_for_verdict(ring.damping_time, ring))
+    run = read_run(section.run, Run(turns=turns), place.at("run"))
     fill = read_fill(section.fill, ring, place.at("fill"))
     at_stations = replace(place.at("stations"), current=fill.current)
     stations, wanted = read_stations(section.stations, ring, at_stations)
@@ -294,13 +273,13 @@ def _study(data: dict[str, Any], place: Place) -> Study:
         )
     machine = with_designs(machine, section.stations, at_stations)
     if not ring.is_damped:
-        run = read_run(section.run, Run(turns=_undamped_turns(machine)), place.at("run"))
+        run = read_run(section.run, Run(turns=_turns_for_verdict(time_scale(machine), ring)), place.at("run"))
     events = [_event(table, machine, place.at("events", index)) for index, table in enumerate(section.events)]
     corners = None if section.corners is None else _corners(section.corners, machine, place.at("corners"))
     study = Study(machine, tuple(events), run, section.title, corners=corners)
     if section.noise is None:
         return study
-    return replace(study, **read_noise(section.noise, machine, place.at("noise"))._asdict())
+    return replace(study, **read_noise(section.noise, machine, place.at("noise")))
 
 
 def _corners(data: Any, machine: Machine, place: Place) -> Corners:
@@ -310,16 +289,9 @@ def _corners(data: Any, machine: Machine, place: Place) -> Corners:
     return corners
 
 
-def _default_turns(ring: Ring) -> int:
-    """Enough for tracking to call a beam stable."""
-    needed = turns_for_verdict(ring.damping_time, ring.revolution_period)
-    return max(Run.turns, 1000 * math.ceil(min(needed, _MOST_DEFAULT_TURNS) / 1000))
-
-
-def _undamped_turns(machine: Machine) -> int:
-    """The same without damping, by the synchrotron period."""
-    needed = turns_for_verdict(time_scale(machine), machine.ring.revolution_period)
-    return 1000 * math.ceil(min(needed, _MOST_DEFAULT_TURNS) / 1000)
+def _turns_for_verdict(time: float, ring: Ring) -> int:
+    """Enough whole thousands for tracking to call a beam stable. `time` is the damping time, in s."""
+    return 1000 * math.ceil(min(turns_for_verdict(time, ring.revolution_period), _MOST_DEFAULT_TURNS) / 1000)
 
 
 def _event(data: Any, machine: Machine, place: Place) -> Event:

@@ -1,6 +1,5 @@
 """The ring, the fill and the impedances of a study, inline or from the files that it names."""
 
-import math
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -19,8 +18,6 @@ from .fills import read_inline_fill
 from .place import Place
 from .plausibility import LONGEST_RING, warn_of_ring
 from .schema import Flag, Real, Section, Text, Whole, read, read_type, section_of
-
-_NEVER = ("inf", "infinity", "inf s")
 
 
 class _RingSection(Section):
@@ -98,13 +95,10 @@ class _WakeRows(Section):
 
 def read_ring(data: Any, place: Place) -> Ring:
     """A ring by its circumference or by its RF frequency."""
-    never = str(data.get("damping_time")).strip().lower() in _NEVER
-    section = read(_RingSection, data | ({"damping_time": 1} if never else {}), place)
+    section = read(_RingSection, data, place)
     place.at("harmonic_number").limit("buckets", section.harmonic_number)
     section.one_of(place, "circumference", "rf_frequency")
     values = section.given("rf_frequency")
-    if never:
-        values["damping_time"] = math.inf
     if section.particle is not None:
         values["particle"] = _particle(section.particle, place.at("particle"))
     with place.blamed():

@@ -1,10 +1,11 @@
-"""A machine and its events as the tables of a study, in the friendliest form that reads back exactly."""
+"""Writes a machine as the tables of a study, with each value in a readable form that reads back exactly."""
 
 import math
 from dataclasses import MISSING, fields, replace
 from typing import Any
 
 import numpy as np
+import tomlkit
 
 from ...blocks import Block, Cavity, Resonator
 from ...blocks.core.block import Sampled
@@ -28,6 +29,24 @@ Document = dict[str, Any]
 
 _PREFIXED = ("s", "Hz", "Ohm", "A", "V", "eV")
 _MOST_COUNTED = 10_000  # Beyond this many samples or buckets, a time is easier to read.
+_LONGEST_LINE = 100  # In characters. A longer list gets a line for each member.
+
+
+def toml_item(value: Any, inline: bool = False) -> Any:
+    """A value for tomlkit. Tables go in braces if `inline`, which is valid wherever a value is."""
+    if isinstance(value, dict):
+        table = tomlkit.inline_table() if inline else {}
+        table.update({key: toml_item(member, inline) for key, member in value.items()})
+        return table
+    if not isinstance(value, list) or not value:
+        return value
+    if not isinstance(value[0], dict):
+        return tomlkit.item(value).multiline(len(str(value)) > _LONGEST_LINE)
+    if not inline and any(len(str(member)) > _LONGEST_LINE for member in value):
+        return [toml_item(member) for member in value]
+    array = tomlkit.array()
+    array.extend(toml_item(member, inline=True) for member in value)
+    return array.multiline(len(str(value)) > _LONGEST_LINE)
 
 
 def machine_tables(machine: Machine, place: Place) -> Document:

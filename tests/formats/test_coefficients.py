@@ -21,7 +21,7 @@ from ringloop.blocks import (
 )
 from ringloop.systems import petra4
 from ringloop.systems.formats.coefficients import write_coefficients, write_rfmode_filter
-from ringloop.systems.formats.tables.sdds import read_sdds
+from ringloop.systems.formats.tables.sdds import sdds_pages
 
 DATA = Path(__file__).parent / "data"
 FREQUENCIES = np.array([-3.3e6, -130e3, 1e3, 47e3])
@@ -38,7 +38,7 @@ def rows_of(path):
 
 
 def pages_of(path):
-    return [(page.columns["numerator"], page.columns["denominator"]) for page in read_sdds(path)]
+    return [(page.columns["numerator"], page.columns["denominator"]) for page in list(sdds_pages(path))]
 
 
 @pytest.fixture(scope="module")

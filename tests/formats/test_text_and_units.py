@@ -1,4 +1,5 @@
 import codecs
+import gzip
 import math
 import subprocess
 import sys
@@ -8,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ringloop.blocks import RingloopWarning
-from ringloop.systems.formats.text import read_text
+from ringloop.systems.formats.text import decode, read_text
 from ringloop.systems.formats.units import UnitError, label_unit, quantity, unit_factor
 
 TEXT = 'delay = "1 µs"\nphase = "45°"\n'
@@ -28,10 +29,22 @@ def test_a_doubtful_code_page_is_reported_and_can_be_named(tmp_path):
     with pytest.warns(RingloopWarning, match=r"line 2.*encoding="):
         read_text(path)
     assert read_text(path, "cp1250") == "a\nKraków ł"
-    with pytest.raises(ValueError, match="line 2: the text is not valid utf-8"):
+    with pytest.raises(ValueError, match="is not valid utf-8"):
         read_text(path, "utf-8")
     with pytest.raises(ValueError, match="unknown encoding 'klingon'"):
         read_text(path, "klingon")
+
+
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0\r\x1a\ufeff"), max_size=8))
+def test_utf8_is_never_taken_for_another_code_page(text):
+    assert decode(f"# {text}\n1 2\n".encode(), "a.txt") == f"# {text}\n1 2\n"
+
+
+@pytest.mark.filterwarnings("ignore:.*Western European")
+@pytest.mark.parametrize("encoding", ["cp1250", "cp1251", "shift_jis", "mac_roman"])
+def test_a_remark_in_any_code_page_leaves_the_numbers_alone(encoding):
+    rows = "f [Hz],R\n" + "1.5,2.5\n" * 10
+    assert decode(f"# ť Ź Частота 周波数 é\n{rows}".encode(encoding, "ignore"), "a.txt").endswith(rows)
 
 
 def test_a_byte_order_mark_overrules_the_option(tmp_path):
@@ -41,7 +54,11 @@ def test_a_byte_order_mark_overrules_the_option(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [(b"PK\x03\x04abc", "spreadsheet"), (b"\x1f\x8b\x08", "gzip"), (b"ab\0\0\0cd", "binary")],
+    [
+        (b"PK\x03\x04\x14\0\0\0\x08\0abc", "spreadsheet"),
+        (gzip.compress(b"1 2", mtime=0), "archive"),
+        (b"ab\0\0\0cd", "binary"),
+    ],
 )
 def test_what_is_not_text_is_named(tmp_path, content, cause):
     (path := tmp_path / "a.csv").write_bytes(content)

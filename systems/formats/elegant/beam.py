@@ -24,7 +24,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
-class Beam:
+class MatchedBeam:
     """Matched bunches, in the order of the fill.
 
     Parameters
@@ -101,7 +101,7 @@ def particle_counts(fill: Fill, particles: int) -> Integers:
 
 def matched_beam(
     state: Equilibrium, start: xr.Dataset, counts: Integers, kicks: Sequence[Kick], seed: int
-) -> Beam:
+) -> MatchedBeam:
     """The particles at turn 0.
 
     Parameters
@@ -126,7 +126,7 @@ def matched_beam(
     for kick in kicks:
         times, energies = kick.offsets(machine.ring, machine.fill.buckets, state.bunch_length)
         tau, delta = tau + np.repeat(times, counts), delta + np.repeat(energies, counts)
-    return Beam(state, counts, start["equilibrium_centroid"].values, tau, delta, points)
+    return MatchedBeam(state, counts, start["equilibrium_centroid"].values, tau, delta, points)
 
 
 def _quiet_bunch(state: Equilibrium, bunch: int, count: int, shift: float) -> Real:

@@ -15,7 +15,7 @@ from ...machine.long_range.limits import relative_rates
 from ...machine.machine import Machine
 from ...machine.wakes import WakeTerm, cavity_terms, has_short_range_wake, own_wake, ringing_terms
 from ..tables.sdds import Page, sdds_text
-from .beam import Beam
+from .beam import MatchedBeam
 from .elements import Element
 
 _BINS_IN_A_LENGTH = 6
@@ -47,7 +47,7 @@ class BinnedMode:
     """
 
     resonator: Resonator
-    beam: Beam
+    beam: MatchedBeam
 
     @property
     def term(self) -> WakeTerm:
@@ -81,7 +81,7 @@ class BinnedMode:
         return float(arrivals[0]), complex(machine.fill.current * last_turn / -np.expm1(pole * period))
 
 
-def window(beam: Beam) -> float:
+def window(beam: MatchedBeam) -> float:
     """The time in s that the bins of a bunch span. elegant stops when a particle leaves them."""
     machine = beam.state.machine
     return min(_WIDEST_WINDOW, _SHARE_OF_SPACING * machine.fill.least_spacing) / machine.ring.rf_frequency
@@ -92,7 +92,7 @@ def preload(phasor: complex, time: float) -> dict[str, float]:
     return {"INITIAL_V": abs(phasor), "INITIAL_PHASE": cmath.phase(phasor), "INITIAL_T": time}
 
 
-def impedance_elements(beam: Beam, step: float, current: float) -> list[Element]:
+def impedance_elements(beam: MatchedBeam, step: float, current: float) -> list[Element]:
     """An RFMODE for each term that rings from bunch to bunch, and a WAKE for the rest.
 
     Parameters
@@ -150,7 +150,7 @@ def _resonator(term: WakeTerm, machine: Machine) -> Resonator | None:
     raise ValueError(f"This cannot be exported to elegant, whose WAKE acts within a bunch alone. {cause}")
 
 
-def _warn_of_restless_points(beam: Beam) -> None:
+def _warn_of_restless_points(beam: MatchedBeam) -> None:
     """A point in `track` has a real bunch's loss to a mode that decays within it: about q r σ σ_τ less."""
     state, ring = beam.state, beam.state.machine.ring
     decay = sum(abs(term.residue) * -term.pole.real for term in ringing_terms(state.machine))
@@ -163,7 +163,7 @@ def _warn_of_restless_points(beam: Beam) -> None:
         )
 
 
-def _short_range_wake(beam: Beam, step: float, in_rfmodes: list[WakeTerm]) -> Element:
+def _short_range_wake(beam: MatchedBeam, step: float, in_rfmodes: list[WakeTerm]) -> Element:
     machine, count = beam.state.machine, math.ceil(window(beam) / step)
     wake = own_wake(machine, step, count + 1) - binned_terms(in_rfmodes, step, count + 1)
     # Our triangle, elegant's nearest bin and its interpolation smooth by variances of (2 + 1 + 2) step²/12.

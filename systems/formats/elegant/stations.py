@@ -15,7 +15,7 @@ from ....blocks.core.arrays import Complex
 from ...machine.station.station import Station
 from ..coefficients import rfmode_text
 from ..tables.sdds import Page, sdds_bytes
-from .beam import Beam
+from .beam import MatchedBeam
 from .elements import Element, quoted
 from .impedances import BinnedMode, preload
 from .limits import whole_periods
@@ -53,7 +53,7 @@ def ideal_element(number: int, station: Station) -> Element:
 
 
 def cavity_element(
-    number: int, station: Station, cavity: Cavity, beam: Beam, turns: int, current: float
+    number: int, station: Station, cavity: Cavity, beam: MatchedBeam, turns: int, current: float
 ) -> tuple[Element, Readings]:
     """The RFMODE of an active or a passive station, and how to read its record.
 
@@ -140,7 +140,7 @@ def cavity_element(
     return Element(name.upper(), "RFMODE", comment, settings, files), readings
 
 
-def _clock(station: Station, beam: Beam) -> _Clock:
+def _clock(station: Station, beam: MatchedBeam) -> _Clock:
     """Ticks with the bunches midway between them on average, where the trapezoidal rule is exact."""
     machine = beam.state.machine
     harmonic = machine.harmonic(station)

@@ -18,7 +18,7 @@ from ...tracking.events import Event, Kick, Step
 from ...tracking.track import track
 from ..tables.sdds import Page, sdds_bytes
 from ..text import FilePath, file_path
-from .beam import Beam, matched_beam, particle_counts
+from .beam import MatchedBeam, matched_beam, particle_counts
 from .elements import Element, lattice_text
 from .impedances import impedance_elements
 from .limits import refuse_what_elegant_lacks
@@ -250,7 +250,7 @@ def _arc(ring: Ring) -> Element:
     return Element("ARC", "ILMATRIX", comment, settings | optics)
 
 
-def _beam_file(beam: Beam) -> bytes:
+def _beam_file(beam: MatchedBeam) -> bytes:
     counts, slots, zero = beam.counts, int(beam.counts.max()), np.zeros(beam.tau.size)
     first_ids = 1 + slots * np.arange(counts.size) - (np.cumsum(counts) - counts)
     columns = dict.fromkeys(("x", "xp", "y", "yp"), zero) | {

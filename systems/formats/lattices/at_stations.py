@@ -20,9 +20,7 @@ from .at_ring import has_heavy_particle, open_lattice, ring_of
 from .common import harmonic_of
 
 _ACTIVE, _PASSIVE, _SET_VOLTAGE = 1, 2, 3  # pyAT's CavityMode.
-_EXACT_HARMONIC = (
-    1e-6  # Of the RF frequency. Further off, the cavity's phase slips from turn to turn in pyAT.
-)
+_EXACT_HARMONIC = 1e-6  # Of the RF frequency. Further off, the phase slips from turn to turn in pyAT.
 # A lattice whose phases were set by hand makes up U0 at τ = 0 this well, as a share of the voltage, and has
 # its stable point within this RF phase in rad. In a flat potential that point is too loose to move to.
 _ALREADY_SYNCHRONOUS, _NEAR_ZERO = 1e-4, 0.3

@@ -1,4 +1,4 @@
-"""What the imports from pyAT and from mbtrack2 share."""
+"""A cavity's harmonic and a ring's particle, as the imports from pyAT and mbtrack2 both need them."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Which buckets the rows of a fill pattern stand for."""
+"""Works out which buckets the rows of a fill pattern stand for."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from ....blocks.core.arrays import Integers, Real
 from ...machine.ring import Ring
 from ..tables.columns import Role, find_columns, name_of, named, scale_of, stated_unit
-from ..tables.table import Table
+from ..tables.table import FileTable
 
 BUCKET = Role("bucket", r"bucket|slot", unless=r"current|charge|spacing|gap|length|\b(number|no|n) of")
 BUNCH = Role("bunch", r"^bunch ?(id|index|no|nr|num|number)?$")
@@ -32,7 +32,7 @@ class Placement(NamedTuple):
     used: dict[int, str]
 
 
-def bunches_in_turn(table: Table, ring: Ring, first: int | None, spacing: int | None) -> Placement:
+def bunches_in_turn(table: FileTable, ring: Ring, first: int | None, spacing: int | None) -> Placement:
     """A row for each bucket from the first, or for every `spacing`-th."""
     rows, size = len(table.lines), ring.harmonic_number
     if spacing is None and rows != size:
@@ -51,7 +51,9 @@ def bunches_in_turn(table: Table, ring: Ring, first: int | None, spacing: int | 
     return Placement((spacing or 1) * np.arange(rows), np.arange(rows), {})
 
 
-def bunches_at(table: Table, column: int, ring: Ring, first: int | None, spacing: int | None) -> Placement:
+def bunches_at(
+    table: FileTable, column: int, ring: Ring, first: int | None, spacing: int | None
+) -> Placement:
     """A row for each bunch, at the bucket, slot, time or position in `column`."""
     name, rows = name_of(table, column), np.arange(len(table.lines))
     if stated_unit(table, column, ARRIVAL.units) or (column in named(table, ARRIVAL) and name != "position"):
@@ -74,12 +76,12 @@ def bunches_at(table: Table, column: int, ring: Ring, first: int | None, spacing
     return Placement(buckets, rows, {column: f"slot of {spacing} buckets" if spacing else "bucket"})
 
 
-def is_trains(table: Table) -> bool:
+def is_trains(table: FileTable) -> bool:
     """Whether each row is a train of bunches."""
     return bool(named(table, _BUNCHES) or named(table, _START))
 
 
-def place_trains(table: Table, ring: Ring, first: int | None, spacing: int | None) -> Placement:
+def place_trains(table: FileTable, ring: Ring, first: int | None, spacing: int | None) -> Placement:
     """A row for each train: its first bucket, its number of bunches or last bucket, and its spacing."""
     counts = _BUNCHES._replace(pattern=f"{_BUNCHES.pattern}|^n$")
     extent = counts if named(table, counts) else _END
@@ -120,7 +122,7 @@ def place_trains(table: Table, ring: Ring, first: int | None, spacing: int | Non
     return Placement(buckets, rows, {k: role.name for k, role in zip(found, roles, strict=True)})
 
 
-def _in_buckets(table: Table, column: int, ring: Ring) -> Real:
+def _in_buckets(table: FileTable, column: int, ring: Ring) -> Real:
     """Times or distances as whole numbers of buckets."""
     factor, unit = scale_of(table, column, ARRIVAL, None, 'it the name "bucket" if it counts buckets')
     length = 1 / ring.rf_frequency if unit == "s" else ring.circumference / ring.harmonic_number
@@ -133,7 +135,7 @@ def _in_buckets(table: Table, column: int, ring: Ring) -> Real:
     return exact.round()
 
 
-def _numbered(table: Table, numbers: Real, ring: Ring, first: int | None, spacing: int) -> Integers:
+def _numbered(table: FileTable, numbers: Real, ring: Ring, first: int | None, spacing: int) -> Integers:
     """The buckets from 0, for the numbers that a file gives slots of `spacing` buckets."""
     count = -(-ring.harmonic_number // spacing)
     if first is None:

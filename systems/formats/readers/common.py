@@ -1,4 +1,4 @@
-"""What the readers of impedances, wakes and modes share."""
+"""Checks that several readers share, chiefly that a table is longitudinal and not transverse."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ..tables.columns import Role, name_of, named, stated_unit
-from ..tables.table import Table
+from ..tables.table import FileTable
 
 TRANSVERSE = (
     r"dip|quad|transv|\btrans\b|perp|horiz|vertical|kick\b|\b[xy]\b.*\b(re|im|real|imag\w*)\b"
@@ -35,34 +35,35 @@ _NOT_AS_IT_STANDS = re.compile(
 )
 
 
-def check_sign(path: object, sign: int | None) -> None:
-    """Require None, 1 or -1."""
-    if sign is not None:
-        checks.real(str(path), sign=sign)
+def check_options(path: object, sign: int | None, scale: float, average_repeats: bool) -> None:
+    """Check the options that the readers of curves share."""
+    checks.real(str(path), sign=1 if sign is None else sign)
     if sign not in (None, 1, -1):
         raise ValueError(f"{path}: sign is {sign!r}; give 1 or -1.")
+    checks.positive(str(path), scale=scale)
+    checks.flag(str(path), average_repeats=average_repeats)
 
 
-def transverse_columns(table: Table) -> list[int]:
+def transverse_columns(table: FileTable) -> list[int]:
     """The columns whose names say that they are transverse. CST names them by their axis alone."""
     pattern = TRANSVERSE + (r"|^[xy]\b" if table.code == "CST" else "")
     return [k for k in table.numeric_columns if re.search(pattern, name_of(table, k, ["Ohm", "V/C"]))]
 
 
-def transverse_title(table: Table) -> str | None:
+def transverse_title(table: FileTable) -> str | None:
     """The title or comment which says that the table is transverse, unless one says longitudinal."""
     if any("longitud" in text.lower() for text in (*table.labels, *(note for _, note in table.notes))):
         return None
     return next((note.strip() for _, note in table.notes if _TRANSVERSE_TITLE.search(note)), None)
 
 
-def heed_notes(table: Table) -> None:
+def warn_of_remarks(table: FileTable) -> None:
     """Warn of a title or comment which says that the numbers are not to be taken as they stand."""
     if note := next((note.strip() for _, note in table.notes if _NOT_AS_IT_STANDS.search(note)), None):
         table.warn(f"the remark {note!r:.100} is not applied. If the values need a factor, give scale=.")
 
 
-def longitudinal_columns(table: Table, find: Callable[[Table], list[int]], chosen: bool) -> list[int]:
+def longitudinal_columns(table: FileTable, find: Callable[[FileTable], list[int]], chosen: bool) -> list[int]:
     """What `find` finds, unless it is transverse. If the user has `chosen` the columns, that only warns."""
     transverse, title = transverse_columns(table), transverse_title(table)
     try:
@@ -92,8 +93,8 @@ def longitudinal_columns(table: Table, find: Callable[[Table], list[int]], chose
 
 
 def fitting_tables(
-    tables: Sequence[Table], find: Callable[[Table], list[int]], axis: Role, unit: str
-) -> list[tuple[Table, list[int]]]:
+    tables: Sequence[FileTable], find: Callable[[FileTable], list[int]], axis: Role, unit: str
+) -> list[tuple[FileTable, list[int]]]:
     """The tables in which `find` finds its columns, with those. A warning names the others.
 
     Those must plainly hold other than values in `unit` along `axis`, or the error of `find` is raised.
@@ -116,12 +117,12 @@ def fitting_tables(
     return found
 
 
-def per_metre(table: Table) -> bool:
+def per_metre(table: FileTable) -> bool:
     """Whether a column is in Ohm/m or V/C/m, as transverse data are."""
     return any(stated_unit(table, k, ["Ohm/m", "V/C/m"]) for k in table.numeric_columns)
 
 
-def _holds_other_data(table: Table, axis: Role, unit: str) -> bool:
+def _holds_other_data(table: FileTable, axis: Role, unit: str) -> bool:
     if table.code == "ABCI" or transverse_title(table):
         return True
     numeric, transverse = table.numeric_columns, transverse_columns(table)
@@ -133,9 +134,9 @@ def _holds_other_data(table: Table, axis: Role, unit: str) -> bool:
     return bool(transverse or per_metre(table) or other_axis or (describes_cavity and not named(table, axis)))
 
 
-def side_by_side(tables: Sequence[Table]) -> list[Table]:
+def side_by_side(tables: Sequence[FileTable]) -> list[FileTable]:
     """Tables of two columns that share the first and name the second differently, joined into one."""
-    joined: list[Table] = []
+    joined: list[FileTable] = []
     for table in tables:
         last = joined[-1] if joined else None
         if (
@@ -152,7 +153,7 @@ def side_by_side(tables: Sequence[Table]) -> list[Table]:
 
 
 @contextmanager
-def blamed_on(table: Table) -> Iterator[None]:
+def blamed_on(table: FileTable) -> Iterator[None]:
     """Start the errors of a model's own checks with the file's name."""
     try:
         yield
@@ -160,6 +161,6 @@ def blamed_on(table: Table) -> Iterator[None]:
         raise ValueError(f"{table.path}: {error}") from None
 
 
-def leading(values: Real, share: float) -> float:
+def first_significant(values: Real, share: float) -> float:
     """The first value that reaches `share` of the largest, so that noise ahead of it does not count."""
     return float(values[np.argmax(abs(values) >= share * abs(values).max())])

@@ -7,7 +7,6 @@ import numpy as np
 from ....blocks.core import checks
 from ....blocks.core.arrays import Integers, Real
 from ...machine.ring import Fill, Ring
-from ..tables.accounting import report, same_in_other_units
 from ..tables.columns import (
     Columns,
     Role,
@@ -20,7 +19,8 @@ from ..tables.columns import (
     stated_unit,
 )
 from ..tables.sources import read_tables, several
-from ..tables.table import Table
+from ..tables.table import FileTable
+from ..tables.unused import record_tables, same_in_other_units, warn_of_unused
 from ..text import FilePath
 from ..units import quantity
 from .buckets import ARRIVAL, BUCKET, BUNCH, Placement, bunches_at, bunches_in_turn, is_trains, place_trains
@@ -118,20 +118,19 @@ def read_fill(
         if current is not None:
             fill = fill.with_current(quantity(checks.in_unit("read_fill", "current", current, "A"), "A"))
             table.remarks.append("The file gives only the pattern, since the total current is given.")
-    report(
-        table,
-        placement.used | ({} if column is None else {column: _CURRENT.name}),
+    used = placement.used | ({} if column is None else {column: _CURRENT.name})
+    harmless = named(table, _BEAM) + ([] if column is None else same_in_other_units(table, column, _CURRENT))
+    warn_of_unused(table, used, chosen=columns is not None, harmless=harmless)
+    record_tables(
+        [table],
         f"{fill.bunches} bunches in buckets {fill.buckets[0]} to {fill.buckets[-1]}, with "
         f"{fill.bunch_currents.min():.6g} to {fill.bunch_currents.max():.6g} A each, and "
         f"{fill.current:.6g} A in all.",
-        chosen=columns is not None,
-        harmless=named(table, _BEAM)
-        + ([] if column is None else same_in_other_units(table, column, _CURRENT)),
     )
     return fill
 
 
-def _one_table(tables: list[Table]) -> Table:
+def _one_table(tables: list[FileTable]) -> FileTable:
     """The table, without one row of the machine's data below a header of its own ahead of it."""
     places_bunches = named(tables[0], BUCKET) or named(tables[0], ARRIVAL) or is_trains(tables[0])
     if len(tables) == 2 and len(tables[0].lines) == 1 and not places_bunches:
@@ -142,7 +141,7 @@ def _one_table(tables: list[Table]) -> Table:
 
 
 def _layout(
-    table: Table, ring: Ring, columns: Columns, first: int | None, spacing: int | None
+    table: FileTable, ring: Ring, columns: Columns, first: int | None, spacing: int | None
 ) -> tuple[int | None, Placement]:
     """The column of currents, if there is one, and the bunches that the rows stand for."""
     words = [k for k in range(len(table.cells)) if k not in table.numeric_columns and any(table.cells[k])]
@@ -174,7 +173,7 @@ def _layout(
     return found[1], bunches_at(table, found[0], ring, first, spacing)
 
 
-def _without_noise(table: Table, amounts: Real, floor: float | None) -> Real:
+def _without_noise(table: FileTable, amounts: Real, floor: float | None) -> Real:
     noise, largest = -float(amounts.min()), float(amounts.max())
     if floor is not None:
         checks.non_negative(table.path, noise_floor=floor)
@@ -194,7 +193,7 @@ def _without_noise(table: Table, amounts: Real, floor: float | None) -> Real:
     return np.where(amounts > (floor or 0) * largest, amounts, 0)
 
 
-def _of_each_bunch(table: Table, column: int, amounts: Real, bunches: Integers) -> Real:
+def _of_each_bunch(table: FileTable, column: int, amounts: Real, bunches: Integers) -> Real:
     """A train's current may be given for each of its bunches, or for all."""
     label = table.labels[column]
     if "bunch" in label.lower() or re.match(r"[iq]_?b\b", label, re.IGNORECASE):
@@ -208,7 +207,7 @@ def _of_each_bunch(table: Table, column: int, amounts: Real, bunches: Integers) 
     return amounts
 
 
-def _by_bucket(table: Table, placement: Placement, amounts: Real, size: int) -> Real:
+def _by_bucket(table: FileTable, placement: Placement, amounts: Real, size: int) -> Real:
     buckets, rows = placement.buckets, placement.rows
     _, earliest, group = np.unique(buckets, return_index=True, return_inverse=True)
     twins = rows[earliest][group]

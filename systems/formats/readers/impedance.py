@@ -7,7 +7,6 @@ import numpy as np
 
 from ....blocks.core import checks
 from ...machine.tables import ImpedanceTable
-from ..tables.accounting import name_unused, record_tables, same_in_other_units
 from ..tables.columns import (
     Columns,
     Role,
@@ -15,6 +14,7 @@ from ..tables.columns import (
     find_columns,
     given_units,
     listed_columns,
+    listed_units,
     name_of,
     named,
     scale_of,
@@ -22,20 +22,21 @@ from ..tables.columns import (
 )
 from ..tables.curves import Curve, one_curve
 from ..tables.sources import read_tables
-from ..tables.table import Table
+from ..tables.table import FileTable
+from ..tables.unused import record_tables, same_in_other_units, warn_of_unused
 from ..text import FilePath
 from .common import (
     DERIVED,
     FREQUENCY,
     TRANSVERSE,
     blamed_on,
-    check_sign,
+    check_options,
+    first_significant,
     fitting_tables,
-    heed_notes,
-    leading,
     longitudinal_columns,
     side_by_side,
     transverse_columns,
+    warn_of_remarks,
 )
 
 _SIZE = r"\babs|\bmag\b|magn(?!et)|\bmod(ulus)?\b|amplitude|\||^z ?(abs|mag)"
@@ -107,9 +108,7 @@ def read_impedance(
         If the file is damaged, is transverse, or reads two ways. The message names the mend.
     """
     tables = side_by_side(read_tables(path, encoding, decimal, page))
-    check_sign(path, sign)
-    checks.positive(str(path), scale=scale)
-    checks.flag(str(path), average_repeats=average_repeats)
+    check_options(path, sign, scale, average_repeats)
     find = partial(
         longitudinal_columns, find=partial(_find, columns=columns, units=units), chosen=columns is not None
     )
@@ -119,7 +118,7 @@ def read_impedance(
     ]
     frequency, impedance = one_curve(curves, "frequency", average_repeats)
     table = curves[0].table
-    if sign is None and leading(np.imag(impedance), _CAPACITIVE) < 0:
+    if sign is None and first_significant(np.imag(impedance), _CAPACITIVE) < 0:
         table.warn(
             "Im Z is negative at low frequency, which is taken as capacitive. Give sign=1 if that is right, "
             "or sign=-1 if the file has Im Z < 0 for an inductive impedance."
@@ -142,12 +141,11 @@ def read_impedance(
     return result
 
 
-def _roles(table: Table, columns: Columns, units: Units) -> tuple[Role, ...]:
+def _roles(table: FileTable, columns: Columns, units: Units) -> tuple[Role, ...]:
     """The form that the table has: parts, magnitude and phase, or complex numbers."""
     parts, polar = (FREQUENCY, _REAL, _IMAGINARY), (FREQUENCY, _MAGNITUDE, _PHASE)
     angles = named(table, _PHASE) + [k for k in table.numeric_columns if stated_unit(table, k, ["rad"])]
-    words = re.split(r"[\s,;]+", units.strip()) if isinstance(units, str) else units
-    if isinstance(words, list | tuple) and len(words) == 3:
+    if len(listed_units(table, units)) == 3:
         return polar
     if len(listed := listed_columns(table, columns)) == 3:
         anything = Role("phase", "")
@@ -159,7 +157,7 @@ def _roles(table: Table, columns: Columns, units: Units) -> tuple[Role, ...]:
     return polar if angles and not listed else parts
 
 
-def _find(table: Table, columns: Columns, units: Units) -> list[int]:
+def _find(table: FileTable, columns: Columns, units: Units) -> list[int]:
     roles = _roles(table, columns, units)
     if columns is None and _REAL in roles:
         # Beside a part, "Z" is the magnitude. Two of them are the parts below one name.
@@ -177,13 +175,10 @@ def _find(table: Table, columns: Columns, units: Units) -> list[int]:
     return find_columns(table, roles, columns)
 
 
-def _curve(table: Table, found: list[int], columns: Columns, units: Units) -> Curve:
+def _curve(table: FileTable, found: list[int], columns: Columns, units: Units) -> Curve:
     roles = _roles(table, columns, units)
     example = ["GHz", "Ohm", "deg"] if _PHASE in roles else ["GHz", "Ohm"]
-    try:
-        given = given_units(table, units, example)
-    except ValueError:
-        given = [*given_units(table, units, example[:2]), None]
+    given = given_units(table, units, example, fewest=2)
     if table.code == "CST" and all(_CST_WITHOUT_UNIT.match(name_of(table, k)) for k in found[1:]):
         given[1] = given[1] or "Ohm"
     given = given if _PHASE in roles else [*given[:2], given[1]]
@@ -203,6 +198,6 @@ def _curve(table: Table, found: list[int], columns: Columns, units: Units) -> Cu
     if _REAL in roles:
         harmless += named(table, _MAGNITUDE) + named(table, _PHASE)
     used = {k: role.name for k, role in zip(found, roles, strict=True)}
-    name_unused(table, used, chosen=columns is not None, harmless=harmless)
-    heed_notes(table)
+    warn_of_unused(table, used, chosen=columns is not None, harmless=harmless)
+    warn_of_remarks(table)
     return Curve(table, abs(frequency) * factors[0], np.where(frequency < 0, impedance.conj(), impedance))

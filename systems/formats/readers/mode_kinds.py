@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 
 from ..tables.columns import Role, name_of, named
-from ..tables.table import Table
+from ..tables.table import FileTable
 
 _ORDER = Role("azimuthal order", r"^(m|mrot|azimuth\w*( (order|index|number|m|mode))*|order m)$")
 _KIND_COLUMN = re.compile(r"type|kind|plane|polari|family|class|symmetry|direction|order|multipol")
@@ -21,7 +21,7 @@ _SHORT_LONGITUDINAL = re.compile(r"[lmzs]\d*|mono|long|0|hom|fundamental|", re.I
 _HEADING = re.compile(rf"\b(?:{_WORDS})\W+(?:\w+\W+){{0,2}}(?:modes|homs?|resonances)\b", re.IGNORECASE)
 
 
-def longitudinal_rows(table: Table) -> tuple[list[int], dict[int, str]]:
+def longitudinal_rows(table: FileTable) -> tuple[list[int], dict[int, str]]:
     """The rows to keep, and the columns that settled it. A warning names the rows that are left out.
 
     A row is transverse if a column of kinds, its name, a remark or a heading above it says so and nothing
@@ -78,6 +78,6 @@ def _heads_transverse(note: str, before: bool) -> bool:
     return before or (not negated and bool(_HEADING.search(note) or _ONLY_TRANSVERSE.fullmatch(note[:80])))
 
 
-def _lines(table: Table, rows: list[int]) -> str:
+def _lines(table: FileTable, rows: list[int]) -> str:
     listed = ", ".join(str(table.lines[row]) for row in rows[:12]) + (", ..." if len(rows) > 12 else "")
     return f"{table.place}{'s' * (len(rows) > 1)} {listed}"

@@ -7,7 +7,7 @@ import numpy as np
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ..tables.columns import Role, named
-from ..tables.table import Table
+from ..tables.table import FileTable
 
 _END = r"( (factor|value))?( 1)?$"
 _ROLES = {
@@ -36,7 +36,7 @@ class Qualities(NamedTuple):
     used: dict[int, str]
 
 
-def read_qualities(table: Table, mend: str) -> Qualities:
+def read_qualities(table: FileTable, mend: str) -> Qualities:
     """From Q0, Q_L, Q_ext and β, by 1/Q_L = 1/Q0 + 1/Q_ext = (1 + β)/Q0. `mend` ends the messages."""
     columns = {key: found for key, role in _ROLES.items() if (found := named(table, role))}
     known = [found[0] for found in columns.values()]

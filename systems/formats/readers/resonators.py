@@ -8,7 +8,6 @@ import numpy as np
 from ....blocks import Resonator
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
-from ..tables.accounting import name_unused, record_tables, same_in_other_units
 from ..tables.columns import (
     Columns,
     Role,
@@ -21,17 +20,18 @@ from ..tables.columns import (
     stated_unit,
 )
 from ..tables.sources import read_tables
-from ..tables.table import Table
+from ..tables.table import FileTable
+from ..tables.unused import record_tables, same_in_other_units, warn_of_unused
 from ..text import FilePath
 from .common import (
     DERIVED,
     FREQUENCY,
     TRANSVERSE,
     fitting_tables,
-    heed_notes,
     per_metre,
     transverse_columns,
     transverse_title,
+    warn_of_remarks,
 )
 from .mode_kinds import longitudinal_rows
 from .quality import AGREEMENT, ANY_Q, Qualities, read_qualities
@@ -165,7 +165,7 @@ def read_resonators(
     return result
 
 
-def _find(table: Table, options: _Options) -> list[int]:
+def _find(table: FileTable, options: _Options) -> list[int]:
     """The columns of the frequency and of R or R/Q; and of Q, if the user has chosen them."""
     if title := transverse_title(table):
         raise ValueError(
@@ -189,7 +189,7 @@ def _find(table: Table, options: _Options) -> list[int]:
 
 
 def _modes(
-    table: Table, found: list[int], kinds: dict[int, str], options: _Options, scale: float
+    table: FileTable, found: list[int], kinds: dict[int, str], options: _Options, scale: float
 ) -> list[tuple[float, ...]]:
     """(frequency in Hz, loaded circuit R in ohm, Q_L) for each row."""
     in_hertz = given_units(table, options.units, ["GHz", "MOhm"])[0]
@@ -220,14 +220,14 @@ def _modes(
                 table.warn(f"both {table.title(column)} and scale={scale:g} multiply the shunt impedances.")
     harmless = transverse_columns(table) + same_in_other_units(table, found[0], FREQUENCY)
     harmless += named(table, _SHUNT) + named(table, _R_OVER_Q)
-    name_unused(table, used, chosen=options.columns is not None, harmless=harmless)
-    heed_notes(table)
+    warn_of_unused(table, used, chosen=options.columns is not None, harmless=harmless)
+    warn_of_remarks(table)
     if note := next((note.strip() for _, note in table.notes if _FOR_ALL_MODES.search(note)), None):
         table.warn(f"the remark {note!r:.100} is not applied. Give a coupling, Q or count as a column.")
     return list(zip(frequency.tolist(), (resistance * scale).tolist(), q.tolist(), strict=True))
 
 
-def _circuit_ohms(table: Table, column: int, options: _Options) -> Real:
+def _circuit_ohms(table: FileTable, column: int, options: _Options) -> Real:
     given, label = given_units(table, options.units, ["GHz", "MOhm"])[1], table.labels[column]
     factor = scale_of(table, column, _SHUNT, given, _UNITS_MEND, prefer_mega=True)[0]
     is_linac = bool(_LINAC_LABEL.search(label))
@@ -248,12 +248,12 @@ def _circuit_ohms(table: Table, column: int, options: _Options) -> Real:
     return table.numbers(column)[0] * factor / (2 if is_linac else 1)
 
 
-def _is_loaded(table: Table, column: int) -> bool | None:
+def _is_loaded(table: FileTable, column: int) -> bool | None:
     name = name_of(table, column, ["Ohm"])
     return False if _UNLOADED_NAME.search(name) else True if _LOADED_NAME.search(name) else None
 
 
-def _loading(table: Table, column: int, q: Qualities, loaded: bool | None) -> Real | float:
+def _loading(table: FileTable, column: int, q: Qualities, loaded: bool | None) -> Real | float:
     """The factor from a column of shunt impedances to the loaded ones."""
     loaded = _is_loaded(table, column) if loaded is None else loaded
     if q.loaded is not None and q.unloaded is not None:
@@ -273,7 +273,7 @@ def _loading(table: Table, column: int, q: Qualities, loaded: bool | None) -> Re
 
 
 def _confirmed(
-    table: Table, column: int, from_ratio: Real, loaded: Real, unloaded: Real | None, options: _Options
+    table: FileTable, column: int, from_ratio: Real, loaded: Real, unloaded: Real | None, options: _Options
 ) -> Real:
     """The loaded shunt impedances, once a column of them has been found to fit R/Q."""
     stated_units = options._replace(units=None) if stated_unit(table, column, ["Ohm"]) else options

@@ -4,17 +4,16 @@ import re
 
 import numpy as np
 
-from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ...machine.noise.spectra import Spectrum
-from ..tables.accounting import name_unused, record_tables, same_in_other_units
 from ..tables.columns import Columns, Role, Units, find_columns, given_units, name_of, scale_of, stated_unit
 from ..tables.curves import in_order
 from ..tables.sources import read_tables, several
-from ..tables.table import Table
+from ..tables.table import FileTable
+from ..tables.unused import record_tables, same_in_other_units, warn_of_unused
 from ..text import FilePath
 from ..units import UnitError, plain, unit_factor
-from .common import blamed_on
+from .common import blamed_on, check_options
 
 _OFFSET = Role("frequency", r"^(f|fm|f m|df|nu|x)$|freq|offset", ("Hz",), r"carrier|cent(er|re)|signal|width")
 _DENSITY = Role(
@@ -89,8 +88,7 @@ def read_spectrum(
     ValueError
         If the file is damaged, or reads two ways. The message names the mend.
     """
-    checks.positive(str(path), scale=scale)
-    checks.flag(str(path), average_repeats=average_repeats)
+    check_options(path, None, scale, average_repeats)
     table = _trace(read_tables(path, encoding, decimal, page, with_settings=True))
     found = find_columns(table, (_OFFSET, _DENSITY), columns)
     frequency, values = table.numbers(*found)
@@ -112,7 +110,7 @@ def read_spectrum(
         table.warn("the row at 0 Hz is not used, since a spectrum is interpolated on log axes.")
         frequency, density = frequency[1:], density[1:]
     used = dict(zip(found, ("frequency", f"noise density in {unit}"), strict=True))
-    name_unused(
+    warn_of_unused(
         table, used, chosen=columns is not None, harmless=same_in_other_units(table, found[0], _OFFSET)
     )
     with blamed_on(table):
@@ -125,7 +123,7 @@ def read_spectrum(
     return result
 
 
-def _in_order(table: Table, frequency: Real, density: Real, average: bool) -> tuple[Real, Real]:
+def _in_order(table: FileTable, frequency: Real, density: Real, average: bool) -> tuple[Real, Real]:
     """Densities span many decades, so rows are compared, and averaged, as levels."""
     levels = 10 * np.log10(np.maximum(density, 10 ** (_SILENCE / 10)))
     rows, means = in_order(table, frequency, levels, "frequency", average)
@@ -134,7 +132,7 @@ def _in_order(table: Table, frequency: Real, density: Real, average: bool) -> tu
     return rows, 10 ** (means / 10) * (means > _SILENCE + 1)
 
 
-def _trace(tables: list[Table]) -> Table:
+def _trace(tables: list[FileTable]) -> FileTable:
     """The one table that is neither a list of spurs nor a block of the analyser's settings."""
     if len(tables) == 1:
         return tables[0]
@@ -149,19 +147,19 @@ def _trace(tables: list[Table]) -> Table:
     return traces[0]
 
 
-def _lists_spurs(table: Table) -> bool:
+def _lists_spurs(table: FileTable) -> bool:
     labels = " ".join(table.labels)
     last_note = "".join(note for _, note in table.notes[-1:])
     in_dbc = re.search(r"dbc\b(?!\s*/)", labels, re.IGNORECASE)
     return bool(_SPURS.search(f"{labels} {last_note}") or in_dbc) and not _PER_HERTZ.search(plain(labels))
 
 
-def _density_unit(table: Table, column: int, given: str | None, values: Real) -> str:
+def _density_unit(table: FileTable, column: int, given: str | None, values: Real) -> str:
     """As it is written: by the user, in the column's label, or in a remark."""
     label = plain(table.labels[column])[-100:]
     stated = _written_unit(label)
-    if given is not None:
-        if not isinstance(given, str) or not _PER_HERTZ.fullmatch(plain(given)[:100]):
+    if given:
+        if not _PER_HERTZ.fullmatch(plain(given)[:100]):
             raise UnitError(f"{table.path}: {given!r:.60} is no unit of a density. Give {_MEND}.")
         if stated and stated.lower() != plain(given).lower():
             table.warn(f"{table.title(column)} is read in {given}, as units= says, not in {stated}.")
@@ -189,7 +187,7 @@ def _written_unit(text: str) -> str | None:
     return unit.removesuffix(")") if unit.count(")") > unit.count("(") else unit
 
 
-def _to_hertz(table: Table, column: int, given: str | None, unit: str) -> float:
+def _to_hertz(table: FileTable, column: int, given: str | None, unit: str) -> float:
     """Analysers write their offsets in Hz, often without saying so."""
     if not given and not stated_unit(table, column, ["Hz"]):
         if noted := next(filter(None, (_X_UNIT.search(note) for _, note in table.notes)), None):
@@ -202,7 +200,7 @@ def _to_hertz(table: Table, column: int, given: str | None, unit: str) -> float:
     return scale_of(table, column, _OFFSET, given, _MEND)[0]
 
 
-def _density(table: Table, column: int, unit: str, values: Real) -> Real:
+def _density(table: FileTable, column: int, unit: str, values: Real) -> Real:
     """One-sided, in SI units squared per Hz."""
     parts, where = _PER_HERTZ.search(unit), f"{table.path}, {table.title(column)}"
     assert parts is not None  # `_density_unit` gives nothing else.

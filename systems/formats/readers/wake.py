@@ -8,22 +8,22 @@ from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ...machine.ring import SPEED_OF_LIGHT
 from ...machine.tables import WakeTable
-from ..tables.accounting import name_unused, record_tables, same_in_other_units
 from ..tables.columns import Columns, Role, Units, find_columns, given_units, scale_of
 from ..tables.curves import Curve, one_curve
 from ..tables.sources import read_tables
-from ..tables.table import Table
+from ..tables.table import FileTable
+from ..tables.unused import record_tables, same_in_other_units, warn_of_unused
 from ..text import FilePath
 from .common import (
     DERIVED,
     TRANSVERSE,
     blamed_on,
-    check_sign,
+    check_options,
+    first_significant,
     fitting_tables,
-    heed_notes,
-    leading,
     longitudinal_columns,
     transverse_columns,
+    warn_of_remarks,
 )
 
 _TIME = Role("time or distance", r"^(t|tau|s|z|ct)$|time|dist(?!rib)|position", ("s", "m"))
@@ -95,9 +95,7 @@ def read_wake(
         If the file is damaged, is transverse, or reads two ways. The message names the mend.
     """
     tables = read_tables(path, encoding, decimal, page)
-    check_sign(path, sign)
-    checks.positive(str(path), scale=scale)
-    checks.flag(str(path), average_repeats=average_repeats)
+    check_options(path, sign, scale, average_repeats)
     checks.one_of(
         str(path), "value of behind", "positive" if behind is None else behind, ("positive", "negative")
     )
@@ -115,7 +113,7 @@ def read_wake(
     if sign is None and table.code:
         sign = -1
         table.remarks.append(f"The sign is turned over, since a loss is negative in {table.code}.")
-    if sign is None and leading(wake, _ONSET) < 0:
+    if sign is None and first_significant(wake, _ONSET) < 0:
         raise ValueError(
             f"{table.path}: the wake starts negative, but here a loss is positive. Give sign=-1 if a "
             "loss is negative in the file, or sign=1 to take it as it is."
@@ -137,7 +135,7 @@ def read_wake(
     return result
 
 
-def _curve(table: Table, found: list[int], units: Units, chosen: bool) -> Curve:
+def _curve(table: FileTable, found: list[int], units: Units, chosen: bool) -> Curve:
     given = given_units(table, units, ["ns", "V/pC"])
     mend = 'units=["ns", "V/pC"], which are those of HEADTAIL, or the like'
     time, wake = table.numbers(*found)
@@ -145,12 +143,12 @@ def _curve(table: Table, found: list[int], units: Units, chosen: bool) -> Curve:
     wake = wake * scale_of(table, found[1], _WAKE, given[1], mend)[0]
     harmless = transverse_columns(table) + same_in_other_units(table, found[0], _TIME)
     used = {found[0]: "distance" if unit == "m" else "time", found[1]: "wake"}
-    name_unused(table, used, chosen=chosen, harmless=harmless)
-    heed_notes(table)
+    warn_of_unused(table, used, chosen=chosen, harmless=harmless)
+    warn_of_remarks(table)
     return Curve(table, time * factor / (SPEED_OF_LIGHT if unit == "m" else 1), wake)
 
 
-def _is_mirrored(table: Table, time: Real, wake: Real) -> bool:
+def _is_mirrored(table: FileTable, time: Real, wake: Real) -> bool:
     """Whether the wake lies at negative times, where only a mirrored axis could put it."""
     if time[-1] <= 0 or table.code:
         return time[-1] <= 0
@@ -175,7 +173,7 @@ def _from_zero(time: Real, wake: Real, is_potential: bool) -> tuple[Real, Real]:
     return time, wake
 
 
-def _warn_of_gap(table: Table, time: Real, wake: Real) -> None:
+def _warn_of_gap(table: FileTable, time: Real, wake: Real) -> None:
     """Warn of a step far longer than its neighbours, over which the wake changes enough to matter."""
     steps = np.diff(time)
     doubt = (steps * abs(np.diff(wake)) / 2)[1:-1] * (steps[1:-1] > _GAP * np.maximum(steps[:-2], steps[2:]))

@@ -1,15 +1,15 @@
-"""The reader of sweeps: what Touchstone files and tables have in common."""
+"""`read_response`, which reads a sweep from a Touchstone file or from a table."""
 
 import numpy as np
 
 from ....blocks import MeasuredResponse
 from ....blocks.core import checks
-from ..readers.common import blamed_on, check_sign
-from ..tables.accounting import record_tables
+from ..readers.common import blamed_on, check_options
 from ..tables.columns import Columns, Units
 from ..tables.curves import one_curve
 from ..tables.sdds import is_sdds
 from ..tables.sources import read_tables, several
+from ..tables.unused import record_tables
 from ..text import FilePath, decode, read_unpacked
 from ..units import UnitError, quantity
 from .tables import table_curve
@@ -75,8 +75,7 @@ def read_response(
     """
     content, name = read_unpacked(path), str(path)
     carrier = _carrier(name, carrier)
-    check_sign(path, sign)
-    checks.flag(name, average_repeats=average_repeats)
+    check_options(path, sign, 1, average_repeats)
     if parameter is not None:
         parameter = (
             checks.instance(name, "parameter", parameter, str, 'Give one such as "S21".').strip().upper()
@@ -114,12 +113,8 @@ def read_response(
 
 def _carrier(path: str, carrier: float | str) -> float:
     try:
-        hertz = (
-            quantity(carrier, "Hz")
-            if isinstance(carrier, str)
-            else checks.number(path, "carrier", carrier, "Hz")
-        )
+        hertz = quantity(carrier, "Hz") if isinstance(carrier, str) else carrier
     except UnitError as error:
         raise UnitError(f"{path}: carrier: {error}") from None
-    checks.non_negative(path, carrier=hertz)
+    checks.non_negative(path, carrier=(hertz := checks.number(path, "carrier", hertz, "Hz")))
     return hertz

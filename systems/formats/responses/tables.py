@@ -5,13 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ....blocks.core import checks
 from ....blocks.core.arrays import Real
-from ..tables.accounting import name_unused, same_in_other_units
-from ..tables.columns import Columns, Role, Units, find_columns, listed_columns, named, scale_of, stated_unit
+from ..tables.columns import (
+    Columns,
+    Role,
+    Units,
+    find_columns,
+    given_units,
+    listed_columns,
+    named,
+    scale_of,
+    stated_unit,
+)
 from ..tables.curves import Curve
-from ..tables.table import Table
+from ..tables.table import FileTable
+from ..tables.unused import same_in_other_units, warn_of_unused
 from ..units import UnitError, is_unit, plain
-from .traces import chosen_trace
 
 _SIZE = r"\b(abs|mg|gain|db\w?|lin|linear|mod|modulus|level)\b|\b(log|lin)? ?mag(n|\b)|\bamp|\|"
 _ANGLE = r"(?<!in )phase|\b(arg|ang|angle|ph|pha|phs|phi|theta|φ|θ)\b"
@@ -34,9 +44,9 @@ _PARTS = ("re", "real", "im", "imag", "imaginary", "ri")
 _MEND = 'units=["MHz", "dB", "deg"], ["Hz", "linear", "rad"], ["GHz", "re", "im"] or the like'
 
 
-def table_curve(table: Table, columns: Columns, units: Units, parameter: str | None) -> Curve:
+def table_curve(table: FileTable, columns: Columns, units: Units, parameter: str | None) -> Curve:
     """The sweep in `table`, with its frequencies in Hz. The options are those of `read_response`."""
-    given = _given_units(table, units)
+    given = given_units(table, units, ["MHz", "dB", "deg"], fewest=0)
     others = _other_traces(table, parameter, columns)
     roles = _roles(table, columns, given)
     if others:
@@ -58,27 +68,28 @@ def table_curve(table: Table, columns: Columns, units: Units, parameter: str | N
     twins = [k for role in (_REAL, _IMAGINARY, _MAGNITUDE, _PHASE) for k in named(table, role)]
     harmless = others + twins + _angles(table) + same_in_other_units(table, found[0], _FREQUENCY)
     used = {k: role.name for k, role in zip(found, roles, strict=True)}
-    name_unused(table, used, chosen=columns is not None, harmless=harmless)
+    warn_of_unused(table, used, chosen=columns is not None, harmless=harmless)
     return Curve(table, frequency * hertz, values)
 
 
-def _given_units(table: Table, units: Units) -> list[str]:
-    """Three entries, of which an empty one is left to the header."""
-    listed = re.split(r"\s*[,;]\s*|\s+", units.strip()) if isinstance(units, str) else units or []
-    if (
-        not isinstance(listed, Sequence)
-        or len(listed) > 3
-        or not all(isinstance(u, str | None) for u in listed)
-    ):
-        raise ValueError(f"{table.path}: units is {units!r:.80}; give {_MEND}.")
-    return [unit or "" for unit in listed] + [""] * (3 - len(listed))
+def chosen_trace(table: FileTable, names: Sequence[str], parameter: str | None) -> str:
+    """`parameter` if it is among the `names` of the file's traces; by default the only one, or S21."""
+    if parameter is None and len(names) > 1:
+        listed = ", ".join(names[:16])
+        if "S21" not in names or any(digit not in "12" for name in names for digit in name[1:]):
+            raise ValueError(f"{table.path} holds {listed}. Choose one with parameter=.")
+        table.warn(f'S21 is read, of {listed}. Give parameter="S21" if that is right, or name another.')
+        return "S21"
+    if parameter is not None and parameter not in names:
+        raise ValueError(f"{table.path} holds no {parameter!r}. {checks.suggestion(parameter, names)}")
+    return parameter or names[0]
 
 
 def _trace(label: str) -> str:
     return "".join(found.groups()).upper() if (found := _TRACE.search(plain(label))) else ""
 
 
-def _other_traces(table: Table, parameter: str | None, columns: Columns) -> list[int]:
+def _other_traces(table: FileTable, parameter: str | None, columns: Columns) -> list[int]:
     """The columns of the traces that are not wanted."""
     traces = {k: name for k in table.numeric_columns if (name := _trace(table.labels[k]))}
     if columns is not None and parameter is None:
@@ -96,11 +107,11 @@ def _other_traces(table: Table, parameter: str | None, columns: Columns) -> list
     return []
 
 
-def _angles(table: Table) -> list[int]:
+def _angles(table: FileTable) -> list[int]:
     return named(table, _PHASE) + [k for k in table.numeric_columns if stated_unit(table, k, ["rad"])]
 
 
-def _roles(table: Table, columns: Columns, given: list[str]) -> tuple[Role, ...]:
+def _roles(table: FileTable, columns: Columns, given: list[str]) -> tuple[Role, ...]:
     """The form that the table has."""
     parts, polar = (_FREQUENCY, _REAL, _IMAGINARY), (_FREQUENCY, _MAGNITUDE, _PHASE)
     size, angle = (unit.lower() for unit in given[1:])
@@ -132,7 +143,7 @@ def _roles(table: Table, columns: Columns, given: list[str]) -> tuple[Role, ...]
     return parts
 
 
-def _linear_scale(table: Table, column: int, given: str) -> float:
+def _linear_scale(table: FileTable, column: int, given: str) -> float:
     """The factor to ohm, V or A; 1 for a plain ratio."""
     label = table.labels[column]
     given = "" if given.lower() in (*_LINEAR, *_PARTS) and given != "mA" else given
@@ -146,7 +157,7 @@ def _linear_scale(table: Table, column: int, given: str) -> float:
     return 1.0
 
 
-def _magnitude(table: Table, column: int, numbers: Real, given: str) -> Real:
+def _magnitude(table: FileTable, column: int, numbers: Real, given: str) -> Real:
     label = table.labels[column]
     stated = bool(_DECIBELS.search(label))
     in_decibels = bool(_DECIBELS.match(given)) if given else stated
@@ -173,7 +184,7 @@ def _magnitude(table: Table, column: int, numbers: Real, given: str) -> Real:
     return numbers * _linear_scale(table, column, given)
 
 
-def _radians(table: Table, column: int, numbers: Real, given: str) -> Real:
+def _radians(table: FileTable, column: int, numbers: Real, given: str) -> Real:
     """A phase with no unit is read only if it wraps, since the height of the jump then shows the unit."""
     if not given and not stated_unit(table, column, ["rad"]):
         steps = abs(np.diff(numbers))

@@ -11,9 +11,9 @@ import re
 from typing import NamedTuple
 
 from ..tables.curves import Curve
-from ..tables.table import Table
+from ..tables.table import FileTable
 from ..units import plain
-from .traces import chosen_trace
+from .tables import chosen_trace
 
 _EXTENSION = re.compile(r"\.(?:[syzgh](\d{1,2})p|ts)(?:\.gz|\.xz)?$", re.IGNORECASE)
 _OPTIONS = re.compile(
@@ -63,7 +63,7 @@ def touchstone_curve(text: str, path: str, parameter: str | None, decimal: str |
     except (ValueError, IndexError) as error:
         raise ValueError(f"{path} is no valid Touchstone file: {error}. Save it again.") from None
 
-    table = Table(path, (), (), [record.line for record in records])
+    table = FileTable(path, (), (), [record.line for record in records])
     places = list(itertools.product(range(ports), repeat=2))
     names = [f"{letter.upper()}{i + 1}{'_' * (ports > 9)}{j + 1}" for i, j in places]
     name = chosen_trace(table, names, parameter)

@@ -1,1 +1,1 @@
-"""From a user's file to labelled columns of numbers: what all readers of tables share."""
+"""Turns a user's file into labelled columns of numbers. All readers of tables start here."""

@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from .table import Table, looks_numeric
+from .table import FileTable, looks_numeric
 
 _TITLE = re.compile(r"^[ \t]*TITLE:(.*)", re.MULTILINE | re.IGNORECASE)
 _BEFORE_UNIT = re.compile(r"(.*?\))\s*(.*\))\s*")
@@ -21,7 +21,7 @@ def is_abci(text: str) -> bool:
     return bool(_TITLE.search(start)) and "MROT" in start
 
 
-def abci_tables(text: str, path: str) -> list[Table]:
+def abci_tables(text: str, path: str) -> list[FileTable]:
     """A table for each longitudinal section of azimuthal order 0. The others' titles are in its remarks."""
     lines = list(enumerate(text.split("\n"), 1))
     starts = [k for k, (_, line) in enumerate(lines) if _TITLE.match(line)]
@@ -52,7 +52,7 @@ def abci_tables(text: str, path: str) -> list[Table]:
     return tables
 
 
-def _table(lines: list[tuple[int, str]], wanted: tuple[str, ...], points: int, path: str) -> Table:
+def _table(lines: list[tuple[int, str]], wanted: tuple[str, ...], points: int, path: str) -> FileTable:
     (number, header), rows = lines[0], [line.split() for _, line in lines[1:]]
     whole = [len(row) == 2 and all(map(looks_numeric, row)) for row in rows]
     if not all(whole):
@@ -62,4 +62,4 @@ def _table(lines: list[tuple[int, str]], wanted: tuple[str, ...], points: int, p
     stated = _BEFORE_UNIT.fullmatch(header)
     units = [part.rpartition("(")[2][:-1] for part in stated.groups()] if stated else wanted[2:]
     labels = [f"{name} [{unit}]" for name, unit in zip(wanted[:2], units, strict=True)]
-    return Table(path, labels, list(zip(*rows, strict=True)), [k for k, _ in lines[1:]], ".", code="ABCI")
+    return FileTable(path, labels, list(zip(*rows, strict=True)), [k for k, _ in lines[1:]], ".", code="ABCI")

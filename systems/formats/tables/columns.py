@@ -1,4 +1,4 @@
-"""Which column of a table holds which quantity, and in what unit."""
+"""Finds which column of a table holds which quantity, and in what unit."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from ....blocks.core import checks
 from ..units import UnitError, is_unit, label_unit, plain, unit_factor
-from .table import Table
+from .table import FileTable
 
 Columns = Sequence[str | int] | str | int | None
 Units = Sequence[str] | str | None
@@ -42,7 +42,7 @@ class Role(NamedTuple):
     unless: str = ""
 
 
-def name_of(table: Table, column: int, units: Sequence[str] = ()) -> str:
+def name_of(table: FileTable, column: int, units: Sequence[str] = ()) -> str:
     """A column's label in lower-case words, without its unit if that converts to one of `units`."""
     label = plain(table.labels[column])
     found = label_unit(label, units)
@@ -50,7 +50,7 @@ def name_of(table: Table, column: int, units: Sequence[str] = ()) -> str:
     return re.sub(r"(?:[^\w/|]|_)+", " ", words).strip()
 
 
-def named(table: Table, role: Role) -> list[int]:
+def named(table: FileTable, role: Role) -> list[int]:
     """The numeric columns whose name is that of `role`."""
     return [
         column
@@ -59,13 +59,13 @@ def named(table: Table, role: Role) -> list[int]:
     ]
 
 
-def is_other(table: Table, column: int, role: Role) -> bool:
+def is_other(table: FileTable, column: int, role: Role) -> bool:
     """Whether a column's name says that it does not hold `role`."""
     name = name_of(table, column, role.units)
     return bool(UNCERTAINTY.search(name) or (role.unless and re.search(role.unless, name)))
 
 
-def stated_unit(table: Table, column: int, units: Sequence[str]) -> str | None:
+def stated_unit(table: FileTable, column: int, units: Sequence[str]) -> str | None:
     """The unit in a column's label, as written, if it converts to one of `units`."""
     label = table.labels[column]
     found = label_unit(label, units) or label_unit(
@@ -74,7 +74,9 @@ def stated_unit(table: Table, column: int, units: Sequence[str]) -> str | None:
     return found[1] if found else None
 
 
-def find_columns(table: Table, roles: Sequence[Role], columns: Columns, in_order: bool = True) -> list[int]:
+def find_columns(
+    table: FileTable, roles: Sequence[Role], columns: Columns, in_order: bool = True
+) -> list[int]:
     """The column for each role: from `columns`, else by name, else by unit, else, if `in_order`, by place.
 
     A warning names a column that is taken against its name, or by place although it has one.
@@ -133,7 +135,7 @@ def find_columns(table: Table, roles: Sequence[Role], columns: Columns, in_order
     return [(found | by_place)[role] for role in roles]
 
 
-def listed_columns(table: Table, columns: Columns) -> list[str | int]:
+def listed_columns(table: FileTable, columns: Columns) -> list[str | int]:
     """The option `columns` as a list, which is empty if it is not given."""
     if isinstance(columns, str | int | np.integer):
         return [columns]
@@ -142,18 +144,29 @@ def listed_columns(table: Table, columns: Columns) -> list[str | int]:
     return [] if columns is None else list(columns)
 
 
-def given_units(table: Table, units: Units, example: Sequence[str]) -> list[str | None]:
-    """The option `units` as one entry for each in `example`; an empty one leaves it to the header."""
-    if units is None:
-        return [None] * len(example)
+def listed_units(table: FileTable, units: Units) -> list[str]:
+    """The option `units` as a list, empty if it is not given. An empty entry is left to the header."""
     listed = re.split(r"\s*[,;]\s*|\s+", units.strip()) if isinstance(units, str) else units
-    if not isinstance(listed, Sequence) or len(listed) != len(example):
+    listed = [] if listed is None else listed
+    if not isinstance(listed, Sequence) or not all(isinstance(unit, str | None) for unit in listed):
+        raise ValueError(
+            f'{table.path}: units is {units!r:.80}; give a list of units, such as "GHz" or "mA".'
+        )
+    return [unit or "" for unit in listed]
+
+
+def given_units(
+    table: FileTable, units: Units, example: Sequence[str], fewest: int | None = None
+) -> list[str]:
+    """`listed_units` with one entry for each in `example`. All but the `fewest` may be left out."""
+    listed = listed_units(table, units)
+    if units is not None and not (len(example) if fewest is None else fewest) <= len(listed) <= len(example):
         raise ValueError(f"{table.path}: units is {units!r}; give {len(example)}, such as {list(example)}.")
-    return [unit or None for unit in listed]
+    return listed + [""] * (len(example) - len(listed))
 
 
 def scale_of(
-    table: Table, column: int, role: Role, given: str | None, mend: str, *, prefer_mega: bool = False
+    table: FileTable, column: int, role: Role, given: str | None, mend: str, *, prefer_mega: bool = False
 ) -> tuple[float, str]:
     """The factor from a column's numbers to one of the role's units, and that unit.
 
@@ -199,7 +212,7 @@ def scale_of(
     raise UnitError(f"{table.path}, {table.title(column)}: {failures[0]} Mend the header, or give {mend}.")
 
 
-def _with_unit(table: Table, role: Role, among: Sequence[int]) -> list[int]:
+def _with_unit(table: FileTable, role: Role, among: Sequence[int]) -> list[int]:
     """The columns whose unit fits; those of the role's first unit, if there are any."""
     for unit in role.units:
         if fitting := [k for k in among if stated_unit(table, k, [unit]) and not is_other(table, k, role)]:
@@ -207,7 +220,7 @@ def _with_unit(table: Table, role: Role, among: Sequence[int]) -> list[int]:
     return []
 
 
-def _other_unit(table: Table, column: int, role: Role) -> str | None:
+def _other_unit(table: FileTable, column: int, role: Role) -> str | None:
     """A unit in brackets that is none of the role's."""
     found = _BRACKETED.search(table.labels[column][-100:])
     if found and found[1] != "1" and is_unit(found[1]) and not stated_unit(table, column, role.units):
@@ -215,7 +228,7 @@ def _other_unit(table: Table, column: int, role: Role) -> str | None:
     return None
 
 
-def _chosen(table: Table, column: str | int) -> int:
+def _chosen(table: FileTable, column: str | int) -> int:
     count = len(table.labels)
     if isinstance(column, str):
         wanted = plain(column).lower()

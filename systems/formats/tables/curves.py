@@ -1,4 +1,4 @@
-"""From the rows of a file to one curve: rising, without repeats, and never two curves mixed."""
+"""Sorts the rows of a file into one curve, merges repeated points, and refuses to mix two curves."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -8,7 +8,7 @@ import numpy as np
 
 from ....blocks.core.arrays import Array, Real
 from .sources import several
-from .table import Table
+from .table import FileTable
 
 _REPEATS_AGREE = 0.01  # Rows printed with three digits agree this well.
 _ROUNDING = 1e-6  # Of the largest value: where a curve crosses zero, its rows are single-precision noise.
@@ -20,12 +20,12 @@ _MOST_SWEEPS = 100  # With more, the rows are in no order.
 class Curve(NamedTuple):
     """The `values` along an `axis`, in SI units, for each row of a `table`."""
 
-    table: Table
+    table: FileTable
     axis: Real
     values: Array
 
 
-def in_order(table: Table, axis: Real, values: Array, name: str, average: bool) -> tuple[Real, Array]:
+def in_order(table: FileTable, axis: Real, values: Array, name: str, average: bool) -> tuple[Real, Array]:
     """The points of `axis` rising and without repeats, and their values. `name` is that of the axis.
 
     Repeats that differ by more than rounding, and sweeps of different curves, raise ValueError, unless
@@ -58,12 +58,12 @@ def one_curve(curves: Sequence[Curve], name: str, average: bool) -> tuple[Real, 
     if not average and (overlap or curves[0].table.code):  # CST heads each run's curve anew.
         raise several([curve.table for curve in curves], "curves")
     lines = [line for curve in curves for line in curve.table.lines]
-    whole = Table(curves[0].table.path, (), (), lines, place=curves[0].table.place)
+    whole = FileTable(curves[0].table.path, (), (), lines, place=curves[0].table.place)
     axis, values = np.concatenate([c.axis for c in curves]), np.concatenate([c.values for c in curves])
     return in_order(whole, axis, values, name, average)
 
 
-def _second_curve(table: Table, axis: Real, values: Array) -> int | None:
+def _second_curve(table: FileTable, axis: Real, values: Array) -> int | None:
     """The row at which the axis jumps back for another sweep that disagrees with the one before."""
     steps = np.sign(np.diff(axis))
     starts = np.flatnonzero(steps == (-1 if steps.sum() >= 0 else 1)) + 1

@@ -18,7 +18,7 @@ from .sections import (
     numbered_lines,
     split_sections,
 )
-from .table import MAX_COLUMNS, Table, check_size, looks_numeric
+from .table import MAX_COLUMNS, FileTable, check_size, looks_numeric
 
 _SAMPLE = 300  # Lines that settle the layout: more than any title has, and quick to split five ways.
 _LONGEST_LINE = 40 * MAX_COLUMNS  # A double takes 25 characters at most.
@@ -47,7 +47,7 @@ class _Layout(NamedTuple):
     cells: int = 0
 
 
-def delimited_tables(text: str, path: str, decimal: str | None) -> list[Table]:
+def delimited_tables(text: str, path: str, decimal: str | None) -> list[FileTable]:
     """A table for each header in `text`. `path` is for messages, and `decimal` is the mark if it is known."""
     check_size(path, text.count("\n"), 0)
     lines = numbered_lines(text)
@@ -55,7 +55,7 @@ def delimited_tables(text: str, path: str, decimal: str | None) -> list[Table]:
         raise ValueError(f"{path}, line {long} is over {_LONGEST_LINE} characters long. Give one row a line.")
     if len(sections := split_sections(lines)) > _MOST_SECTIONS:
         raise ValueError(f"{path} has over {_MOST_SECTIONS} different headers. Give a file with one table.")
-    tables: list[Table] = []
+    tables: list[FileTable] = []
     for index, section in enumerate(sections):
         table = _table(section, path, decimal)
         if tables and not any(table.labels):  # A remark that mentions a unit, and no header after all.
@@ -83,7 +83,7 @@ def delimited_tables(text: str, path: str, decimal: str | None) -> list[Table]:
     ]
 
 
-def _table(lines: list[Line], path: str, decimal: str | None) -> Table:
+def _table(lines: list[Line], path: str, decimal: str | None) -> FileTable:
     content = [(k, _without_remark(line)) for k, line in lines if not is_comment(line)]
     layout = _layout([line for _, line in content[:_SAMPLE]], decimal)
     if not layout.score:
@@ -108,7 +108,7 @@ def _table(lines: list[Line], path: str, decimal: str | None) -> Table:
     for k, line in lines[len(above) :]:
         if note := line[len(_without_remark(line)) :] if k in rows else line * (line not in heading):
             notes.append((k, note))
-    return Table(
+    return FileTable(
         path,
         labels,
         list(zip(*(cells for _, cells in numbered), strict=True)),

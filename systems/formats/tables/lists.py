@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from .sections import is_comment, numbered_lines
-from .table import Table, check_size, looks_numeric
+from .table import FileTable, check_size, looks_numeric
 
 _JSON_START = re.compile(r'\s*(\{\s*"|\[\s*[-\d\[{tf](?!\w*\]\s*\S))')
 _NAME = re.compile(
@@ -20,7 +20,7 @@ def is_json(text: str) -> bool:
     return bool(_JSON_START.match(_AROUND_JSON.sub("", text[:10_000])))
 
 
-def json_table(text: str, path: str) -> Table:
+def json_table(text: str, path: str) -> FileTable:
     """A list of numbers, of rows or of objects; or an object whose lists are the columns."""
     try:
         data = json.loads(_AROUND_JSON.sub("", text))
@@ -43,13 +43,13 @@ def json_table(text: str, path: str) -> Table:
     check_size(path, len(columns[0]), len(columns))
     cells = [[_cell(value) for value in column] for column in columns]
     notes = [(0, f"{key} = {value!s:.200}") for key, value in others.items()]
-    table = Table(path, labels, cells, range(1, len(cells[0]) + 1), ".", place="entry", notes=notes)
+    table = FileTable(path, labels, cells, range(1, len(cells[0]) + 1), ".", place="entry", notes=notes)
     if weighty := [key for key, value in others.items() if not isinstance(value, str) or value[:1].isdigit()]:
         table.warn(f"the keys {', '.join(map(repr, weighty)):.200} are not used: they are no columns.")
     return table
 
 
-def row_table(text: str, path: str, decimal: str | None) -> Table | None:
+def row_table(text: str, path: str, decimal: str | None) -> FileTable | None:
     """The table of a file with one line of values, or with two that each start with a name; else None."""
     lines = numbered_lines(text)
     content = [line for _, line in lines if not is_comment(line)]
@@ -68,7 +68,7 @@ def row_table(text: str, path: str, decimal: str | None) -> Table | None:
         return None  # A short row below as many words is a row below its header.
     labels = [row[0] if has_name else "".join(above[-1:]) for row, has_name in zip(rows, named, strict=True)]
     cells = [row[has_name:] for row, has_name in zip(rows, named, strict=True)]
-    return Table(path, labels, cells, range(1, len(cells[0]) + 1), decimal, place="entry")
+    return FileTable(path, labels, cells, range(1, len(cells[0]) + 1), decimal, place="entry")
 
 
 def _cells(line: str, decimal: str | None) -> list[str]:

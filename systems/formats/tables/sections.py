@@ -1,4 +1,4 @@
-"""The lines of a text table: which are comments, and where one table ends and the next begins."""
+"""Sorts the lines of a text file into comments, an instrument's settings, and a section for each table."""
 
 import re
 
@@ -25,6 +25,12 @@ _NAME = re.compile(
 _OPEN_CELL = re.compile(r'(?:^|[,;\t]) *"(?:[^"]|"")*+$')
 _CLOSES_CELL = re.compile(r'(?:[^"]|"")*+" *(?:[,;\t]|$)')
 _MOST_LINES_IN_A_CELL = 20  # A longer one is a stray quote rather than a remark.
+_STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+−]?[.,]?\d""")
+_SETTING = re.compile(
+    r"""["']?[^\W\d_]{3}[^,;:=\t]{0,80}[,;:=\t][ "']*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?"""
+    r"""[ "']*([,;\t]?[ "']*[^\W\d_]{1,4})?[\s,;"']*"""
+)
+"""A name, one number, and at most a unit."""
 
 
 def is_comment(line: str) -> bool:
@@ -73,6 +79,18 @@ def split_sections(lines: list[Line]) -> list[list[Line]]:
             heading, names = {text for _, text in lines[starts[-1] : index]}, _name_set(gap[-1])
         gap = []
     return [lines[start:end] for start, end in zip(starts, [*starts[1:], len(lines)], strict=True)]
+
+
+def without_settings(text: str) -> tuple[str, list[Line]]:
+    """`text` blanked up to an instrument's last setting above its rows, and those lines with their numbers.
+
+    What stands between that setting and the first row stays, since it may be the columns' header.
+    """
+    lines = text.splitlines(keepends=True)
+    first = next((k for k, line in enumerate(lines) if _STARTS_WITH_NUMBER.match(line)), 0)
+    count = max((k + 1 for k in range(first) if _SETTING.fullmatch(lines[k][:300])), default=0)
+    settings = [(k + 1, line.strip()) for k, line in enumerate(lines[:count]) if line.strip()]
+    return "\n" * count + "".join(lines[count:]), settings
 
 
 def _words(line: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""From a user's file to its tables. The form of a file is found from its content, not from its name."""
+"""Opens a user's file and returns its tables. Its content tells its format; its name does not."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,10 +7,10 @@ from ....blocks.core import checks
 from ..text import FilePath, decode, read_unpacked
 from .abci import abci_tables, is_abci
 from .delimited import delimited_tables
-from .instruments import without_settings
 from .lists import is_json, json_table, row_table
 from .sdds import is_sdds, sdds_tables
-from .table import Table
+from .sections import without_settings
+from .table import FileTable
 
 
 def read_tables(
@@ -21,7 +21,7 @@ def read_tables(
     *,
     along_a_row: bool = False,
     with_settings: bool = False,
-) -> list[Table]:
+) -> list[FileTable]:
     """The tables of a text, CSV, JSON, ABCI or SDDS file, which may be compressed.
 
     Parameters
@@ -42,7 +42,7 @@ def read_tables(
 
     Returns
     -------
-    list of Table
+    list of FileTable
         One or more, each with rows.
     """
     content, name = read_unpacked(path), str(path)
@@ -73,17 +73,7 @@ def read_tables(
     return [chosen]
 
 
-def read_table(
-    path: FilePath, encoding: str | None = None, decimal: str | None = None, page: int | None = None
-) -> Table:
-    """`read_tables` for a file that must hold one table, or whose `page` is given."""
-    tables = read_tables(path, encoding, decimal, page)
-    if len(tables) > 1:
-        raise several(tables, "tables")
-    return tables[0]
-
-
-def several(tables: Sequence[Table], what: str) -> ValueError:
+def several(tables: Sequence[FileTable], what: str) -> ValueError:
     """The error that asks which of a file's tables is meant."""
     listed = "; ".join(
         f"page={table.page} from line {table.lines[0]} ({', '.join(table.labels):.80})"

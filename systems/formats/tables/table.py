@@ -40,7 +40,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Table:
+class FileTable:
     """Columns of text below their labels, and what a reader has made of them so far.
 
     Parameters

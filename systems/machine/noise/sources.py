@@ -1,4 +1,4 @@
-"""The noise of a machine as a user gives it, checked and brought to one form."""
+"""Checks the noise sources that a user gives for a machine, and cuts them to a band of frequencies."""
 
 import math
 from collections.abc import Mapping, Sequence

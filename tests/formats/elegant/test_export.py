@@ -39,7 +39,7 @@ from ringloop.systems import (
 )
 from ringloop.systems.formats.elegant.beam import particle_counts
 from ringloop.systems.formats.elegant.loops import Loop
-from ringloop.systems.formats.tables.sdds import read_sdds
+from ringloop.systems.formats.tables.sdds import sdds_pages
 
 
 def settings(folder, element):
@@ -61,7 +61,7 @@ def test_the_filter_is_the_controller_and_the_generator_behind_a_trapezoid(tmp_p
     written = sum(
         np.polyval(page.columns["numerator"][::-1], back)
         / np.polyval(page.columns["denominator"][::-1], back)
-        for page in read_sdds(tmp_path / "cavity1.filter.sdds")
+        for page in list(sdds_pages(tmp_path / "cavity1.filter.sdds"))
     )
     chain = (station.generator * station.controller).discretize(station.sample_time)
     assert written == pytest.approx(CAVITY.loaded_impedance * chain.response(frequency) * (1 + back) / 2)
@@ -74,7 +74,7 @@ def test_the_bunches_are_matched_and_kicked(tmp_path, sign):
     main = Station("main", CAVITY, VOLTAGE, sign * math.acos(ring.energy_loss / VOLTAGE))
     machine = Machine(ring, Fill(currents), [main])
     write_elegant(machine, tmp_path, 3, 10, [Kick(0, 1, 3e-12)])
-    (page,), state = read_sdds(tmp_path / "beam.sdds"), equilibrium(machine)
+    (page,), state = list(sdds_pages(tmp_path / "beam.sdds")), equilibrium(machine)
     bunch = (page.columns["particleID"] - 1) // page.parameters["IDSlotsPerBunch"]
     assert np.bincount(bunch).tolist() == [20, 10, 35]
     for k, bucket in enumerate([3, 7, 20]):
@@ -192,7 +192,7 @@ def test_bad_arguments(changes, error, message, tmp_path):
 def test_too_few_particles_for_rfmode_become_enough(tmp_path):
     with pytest.warns(RingloopWarning, match="so it gets 8"):
         write_elegant(ideal(bunches=4), tmp_path, 5, 3)
-    assert read_sdds(tmp_path / "beam.sdds")[0].columns["t"].size == 32
+    assert list(sdds_pages(tmp_path / "beam.sdds"))[0].columns["t"].size == 32
 
 
 def test_no_part_of_a_machine_is_unknown_to_the_export():

@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ringloop.systems.formats.tables.sdds import Page, read_sdds, sdds_bytes, sdds_pages, sdds_text
+from ringloop.systems.formats.tables.sdds import Page, sdds_bytes, sdds_pages, sdds_text
+from ringloop.systems.formats.text import read_unpacked
 
 HEADER = r"""SDDS1
 &description text="R&D \"x\" &end, y!", contents=a&b, &end
@@ -46,9 +47,8 @@ BINARY += b"".join(word(n) + struct.pack("<d", r) for n, r in (("", 1.5), ('x"y!
 @pytest.mark.parametrize("data", [ASCII, BINARY], ids=["ascii", "binary"])
 def test_the_forms_that_the_official_library_writes(tmp_path, data, pack):
     (path := tmp_path / "a.sdds").write_bytes(pack(HEADER.encode() + data))
-    (page,) = read_sdds(path)
+    (page,) = list(sdds_pages(path))
     assert page.parameters == {"note": 'a "b" !c', "turns": 7}
-    assert page.arrays["A"].tolist() == [[1, 2, 3], [4, 5, 6]]
     assert page.columns["name"].tolist() == ["", 'x"y!\\z', "µ m"]
     assert page.columns["R"].tolist() == [1.5, 2.5, 3.5]
     assert page.units == {"R": "$gW$r"}
@@ -60,13 +60,13 @@ def test_a_binary_file_cut_anywhere_in_its_data_is_refused(tmp_path, pack):
     for missing in range(1, len(BINARY) - 24):
         (path := tmp_path / "a.sdds").write_bytes(content[:-missing])
         with pytest.raises(ValueError, match="cut short|damaged"):
-            read_sdds(path)
+            list(sdds_pages(path))
 
 
 def test_the_size_limit_holds_after_unpacking(tmp_path):
     (path := tmp_path / "a.gz").write_bytes(gzip.compress(b"SDDS1" + b" " * 10_000))
     with pytest.raises(ValueError, match="unpacks to more than"):
-        read_sdds(path, max_bytes=1000)
+        read_unpacked(path, max_bytes=1000)
 
 
 def test_the_pages_before_a_damaged_one_are_given(tmp_path):
@@ -89,13 +89,12 @@ def test_what_is_written_reads_back_exactly(tmp_path_factory, contents):
         Page(
             {"x": np.array([x for x, _ in rows], float), "s": np.array([s for _, s in rows], str)},
             {"title": title.rstrip("\0"), "rows": len(rows)},
-            {"M": np.eye(2) / 3},
             {"x": "V/C"},
         )
         for title, rows in contents
     ]
     (path := tmp_path_factory.mktemp("sdds") / "a.sdds").write_text(sdds_text(pages, "R&D, &end"))
-    for page, back in zip(pages, read_sdds(path), strict=True):
+    for page, back in zip(pages, list(sdds_pages(path)), strict=True):
         np.testing.assert_equal(vars(back), vars(page))
 
 
@@ -141,10 +140,9 @@ def test_random_files_of_the_official_library_in_both_directions(tmp_path):
             columns.append([[makers[kind]() for _ in range(count)] for count in rows])
             file.setColumnValueLists(name, columns[-1])
         file.save(path)
-        pages = read_sdds(path)
+        pages = list(sdds_pages(path))
         assert [page.parameters["p"] for page in pages] == parameters
-        assert [page.arrays["A"].ravel().tolist() for page in pages] == arrays
         assert [[page.columns[name].tolist() for page in pages] for name in "abc"] == columns
         (tmp_path / "a.sdds").write_text(sdds_text(pages, text()))
         back = sdds.load(path)
-        assert (back.parameterData, back.arrayData, back.columnData) == ([parameters], [arrays], columns)
+        assert (back.parameterData, back.columnData) == ([parameters], columns)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .header import QUOTED, Header, unquote
+from .structure import QUOTED, Header, unquote
 
 _TOKEN = re.compile(rf"{QUOTED}|!.*|(?:\\.|[^\s!])+")
 _PLAIN_LINE = re.compile(r'[^"!\\]*')
@@ -16,10 +16,9 @@ Lines = Iterator[tuple[int, str]]
 
 
 class TextPage(NamedTuple):
-    """The varying parameters, each array's shape and values, `cells[column][row]`, and each row's line."""
+    """The varying parameters, `cells[column][row]`, and each row's line."""
 
     parameters: list[str]
-    arrays: list[tuple[list[int], list[str]]]
     cells: list[list[str]]
     lines: list[int]
 
@@ -39,24 +38,21 @@ def ascii_pages(text: str, header: Header, path: str) -> Iterator[TextPage]:
                 return reached, line
         raise ValueError(f"{path} ends within a page, so the file is cut short.")
 
-    varying = [parameter for parameter in header.parameters if "fixed_value" not in parameter]
-    if not (varying or header.arrays or header.columns):
-        yield TextPage([], [], [], [])
+    if not (header.varying or header.arrays or header.columns):
+        yield TextPage([], [], [])
         return
     while reached < last:
-        parameters = [_parameter(filled()[1]) for _ in varying]
-        arrays = []
+        parameters = [_parameter(filled()[1]) for _ in header.varying]
         for array in header.arrays:
             shape, values = _counts(filled(), f"the size of the array {array['name']!r:.60}", path), []
             while len(values) < math.prod(shape):
                 values += _tokens(filled()[1])
             if len(values) > math.prod(shape):
                 raise ValueError(f"{path}, line {reached}: an array has more values than its size. Mend it.")
-            arrays.append((shape, values))
         cells, places = [], []
         if header.columns:
             cells, places, reached = _rows(filled(), lines, header, path)
-        yield TextPage(parameters, arrays, cells, places)
+        yield TextPage(parameters, cells, places)
 
 
 def _rows(

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .....blocks.core.arrays import Array
-from .header import TYPES, Fields, Header, from_bytes
+from .structure import TYPES, Fields, Header, from_bytes
 
-Values = tuple[list[Array], list[Array], list[Array]]
+Values = tuple[list[Array], list[Array]]
 
 _LONG_ROW_COUNT = -(2**31)  # The format's sign that the count follows in 64 bits.
 
@@ -53,9 +53,8 @@ class _Stream:
 
 
 def binary_pages(content: bytes | mmap.mmap, header: Header, path: str) -> Iterator[Values]:
-    """Each page's varying parameters, arrays and columns, in the header's order. `path` is for messages."""
-    varying = [parameter for parameter in header.parameters if "fixed_value" not in parameter]
-    if any(entry["type"] == "longdouble" for entry in (*varying, *header.arrays, *header.columns)):
+    """Each page's varying parameters and its columns, in the header's order. `path` is for messages."""
+    if any(entry["type"] == "longdouble" for entry in (*header.varying, *header.arrays, *header.columns)):
         raise ValueError(
             f"{path} holds longdouble values, whose bytes differ between computers. Write it as text, with "
             "sddsconvert -ascii."
@@ -68,22 +67,23 @@ def binary_pages(content: bytes | mmap.mmap, header: Header, path: str) -> Itera
         try:
             rows = stream.count()
             rows = stream.count("i8") if rows == _LONG_ROW_COUNT else rows
-            parameters = [stream.records([TYPES[entry["type"]]], 1)[0] for entry in varying]
-            arrays = [_array(stream, entry) for entry in header.arrays]
+            parameters = [stream.records([TYPES[entry["type"]]], 1)[0] for entry in header.varying]
+            for entry in header.arrays:
+                _skip_array(stream, entry)
             columns = [column for group in groups for column in stream.records(group, rows)]
         except EOFError:
             raise ValueError(
                 f"{path}: the binary data end early, so the file is cut short or was copied as text."
             ) from None
-        yield parameters, arrays, columns
+        yield parameters, columns
 
 
-def _array(stream: _Stream, definition: Fields) -> Array:
+def _skip_array(stream: _Stream, definition: Fields) -> None:
     dimensions = definition.get("dimensions", "1")
     shape = [stream.count() for _ in range(int(dimensions) if dimensions.isdecimal() else 1)]
     if min(shape, default=0) < 0:
         raise EOFError
-    return stream.records([TYPES[definition["type"]]], math.prod(shape))[0].reshape(shape)
+    stream.records([TYPES[definition["type"]]], math.prod(shape))
 
 
 def _native(code: str) -> str:

@@ -1,19 +1,19 @@
-"""SDDS files as pages of arrays, or as the tables that the readers take."""
+"""SDDS files as pages of numbers, or as the tables that the readers take."""
 
 import mmap
 import re
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .....blocks.core.arrays import Array
-from ...text import MAX_BYTES, FilePath, decode, file_path, read_unpacked
-from ..table import Table, check_size
+from ...text import FilePath, decode, file_path, read_unpacked
+from ..table import FileTable, check_size
 from .ascii import TextPage, ascii_pages
 from .binary import Values, binary_pages
-from .header import LONGEST_HEADER, TYPES, Fields, Header, parse_header
-from .page import Page
+from .structure import LONGEST_HEADER, TYPES, Fields, Header, Page, parse_header
 
 # elegant's plotting codes: $g and $r switch to Greek and back, $a and $n to a superscript and back.
 _UNIT_CODES = {r"\$gW(\$r)?": "Ohm", r"\$gm\$r": "u", r"\$a(-?\d)\$n": r"^\1"}
@@ -25,32 +25,10 @@ def is_sdds(content: str | bytes) -> bool:
     return bool(re.match(r"\s*SDDS\d", start if isinstance(start, str) else start.decode("latin-1"), re.I))
 
 
-def read_sdds(path: FilePath, max_bytes: int = MAX_BYTES) -> list[Page]:
-    """The pages of an SDDS file: ASCII or binary, plain or compressed with gzip or xz.
-
-    Parameters
-    ----------
-    path
-        The file.
-    max_bytes
-        The most that it may hold, once unpacked.
-
-    Returns
-    -------
-    list of Page
-        Numbers have the file's own types and units, and may be NaN.
-
-    Raises
-    ------
-    ValueError
-        If the file is no SDDS, is damaged or is too large.
-    """
-    return list(_pages(read_unpacked(path, max_bytes), str(path)))
-
-
 def sdds_pages(path: FilePath) -> Iterator[Page]:
     """The pages of an SDDS file of any size, one at a time. A plain binary file is never held whole.
 
+    The file is ASCII or binary, and may be compressed with gzip or xz. Numbers have its own types and units.
     A damaged page raises ValueError only when it is reached, so the pages before it can be kept.
     """
     name = str(path)
@@ -60,17 +38,14 @@ def sdds_pages(path: FilePath) -> Iterator[Page]:
             with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
                 yield from (_page(header, values, name) for values in binary_pages(content, header, name))
             return
-    yield from _pages(read_unpacked(path, sys.maxsize), name)
-
-
-def _pages(raw: bytes, path: str) -> Iterator[Page]:
-    content, header = _opened(raw, path, None)
+    content, header = _opened(read_unpacked(path, sys.maxsize), name, None)
     if isinstance(content, bytes):
-        return (_page(header, values, path) for values in binary_pages(content, header, path))
-    return (_typed_page(header, page, path) for page in ascii_pages(content, header, path))
+        yield from (_page(header, values, name) for values in binary_pages(content, header, name))
+    else:
+        yield from (_typed_page(header, page, name) for page in ascii_pages(content, header, name))
 
 
-def sdds_tables(content: str | bytes, path: str, encoding: str | None = None) -> list[Table]:
+def sdds_tables(content: str | bytes, path: str, encoding: str | None = None) -> list[FileTable]:
     """A table for each page of a file's bytes or text. The description and the parameters are its notes."""
     content, header = _opened(content, path, encoding)
     if not header.columns:
@@ -79,7 +54,7 @@ def sdds_tables(content: str | bytes, path: str, encoding: str | None = None) ->
     if isinstance(content, str):
         place = "line"
         check_size(path, content.count("\n"), 0)
-        pages = [(page.parameters, page.cells, page.lines) for page in ascii_pages(content, header, path)]
+        pages = list(ascii_pages(content, header, path))
     else:
         place = "row"
         pages = [
@@ -88,7 +63,7 @@ def sdds_tables(content: str | bytes, path: str, encoding: str | None = None) ->
                 [_texts(column, path) for column in columns],
                 range(1, len(columns[0]) + 1),
             )
-            for values, _, columns in binary_pages(content, header, path)
+            for values, columns in binary_pages(content, header, path)
         ]
     tables = []
     for values, cells, lines in pages:
@@ -97,18 +72,8 @@ def sdds_tables(content: str | bytes, path: str, encoding: str | None = None) ->
         for entry in header.parameters:
             value = entry["fixed_value"] if "fixed_value" in entry else next(varying)
             notes.append(f"{entry['name']} = {value} {_unit(entry.get('units', ''))}".strip())
-        tables.append(
-            Table(
-                path,
-                labels,
-                cells,
-                lines,
-                ".",
-                place=place,
-                page=len(tables) + 1,
-                notes=[(0, note) for note in notes],
-            )
-        )
+        table = FileTable(path, labels, cells, lines, ".", place=place, notes=[(0, note) for note in notes])
+        tables.append(replace(table, page=len(tables) + 1))
     return tables
 
 
@@ -146,30 +111,19 @@ def _typed(texts: list[str], definition: Fields, path: str) -> Array:
 
 
 def _typed_page(header: Header, page: TextPage, path: str) -> Page:
-    varying = [entry for entry in header.parameters if "fixed_value" not in entry]
-    parameters = [_typed([text], entry, path) for text, entry in zip(page.parameters, varying, strict=True)]
-    arrays = [
-        _typed(texts, entry, path).reshape(shape)
-        for (shape, texts), entry in zip(page.arrays, header.arrays, strict=True)
-    ]
+    values = [_typed([text], key, path) for text, key in zip(page.parameters, header.varying, strict=True)]
     columns = [_typed(texts, entry, path) for texts, entry in zip(page.cells, header.columns, strict=True)]
-    return _page(header, (parameters, arrays, columns), path)
+    return _page(header, (values, columns), path)
 
 
 def _page(header: Header, content: Values, path: str) -> Page:
-    varying, arrays, columns = content
-    values = iter(varying)
+    values = iter(content[0])
     parameters = {
         entry["name"]: _typed([entry["fixed_value"]], entry, path) if "fixed_value" in entry else next(values)
         for entry in header.parameters
     }
     return Page(
-        {entry["name"]: column for entry, column in zip(header.columns, columns, strict=True)},
+        {entry["name"]: column for entry, column in zip(header.columns, content[1], strict=True)},
         {name: value.item() for name, value in parameters.items()},
-        {entry["name"]: array for entry, array in zip(header.arrays, arrays, strict=True)},
-        {
-            e["name"]: e["units"]
-            for e in (*header.parameters, *header.arrays, *header.columns)
-            if e.get("units")
-        },
+        {e["name"]: e["units"] for e in (*header.parameters, *header.columns) if e.get("units")},
     )

@@ -1,4 +1,4 @@
-"""Pages as the content of an SDDS file."""
+"""Writes pages as the text or the bytes of an SDDS file."""
 
 import re
 import struct
@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .....blocks.core.arrays import Array
-from .header import TYPES
-from .page import Page
+from .structure import TYPES, Page
 
 _TYPES = {"f": "double", "i": "long", "u": "long", "b": "long", "U": "string"}
 _NAME = re.compile(r"[A-Za-z.:][\w@:#+%\-.$&/\[\]]*", re.ASCII)
@@ -40,8 +39,6 @@ def sdds_text(pages: Sequence[Page], description: str = "") -> str:
     for number, page in enumerate(pages, 1):
         lines.append(f"! page number {number}")
         lines += [_texts(np.asarray(value))[0] for value in page.parameters.values()]
-        for array in map(np.asarray, page.arrays.values()):
-            lines += [" ".join(map(str, array.shape)), *_texts(array)]
         columns = [np.asarray(column) for column in page.columns.values()]
         if columns:
             lines += [str(columns[0].size), *map(" ".join, zip(*map(_texts, columns), strict=True))]
@@ -49,10 +46,10 @@ def sdds_text(pages: Sequence[Page], description: str = "") -> str:
 
 
 def sdds_bytes(pages: Sequence[Page], description: str = "") -> bytes:
-    """As `sdds_text`, but binary, for long tables. The columns must hold numbers, and there are no arrays."""
+    """As `sdds_text`, but binary, for long tables. The columns must hold numbers."""
     lines, types = _header(pages, description, "binary")
-    if pages[0].arrays or "string" in types["column"]:
-        raise ValueError("sdds_bytes: arrays and columns of text are written by sdds_text alone. Use that.")
+    if "string" in types["column"]:
+        raise ValueError("sdds_bytes: columns of text are written by sdds_text alone. Use that.")
     parts = ["\n".join([lines[0], "!# little-endian", *lines[1:], ""]).encode()]
     for page in pages:
         columns = [
@@ -71,8 +68,8 @@ def sdds_bytes(pages: Sequence[Page], description: str = "") -> bytes:
 
 
 def _header(pages: Sequence[Page], description: str, mode: str) -> tuple[list[str], dict[str, list[str]]]:
-    """The header's lines, and the type of each "parameter", "array" and "column"."""
-    parts = [{"parameter": page.parameters, "array": page.arrays, "column": page.columns} for page in pages]
+    """The header's lines, and the type of each "parameter" and "column"."""
+    parts = [{"parameter": page.parameters, "column": page.columns} for page in pages]
     if len({tuple(tuple(named) for named in part.values()) for part in parts}) != 1:
         raise ValueError("SDDS: give one page or more, all with the same names in the same order.")
     for number, page in enumerate(pages, 1):
@@ -86,8 +83,7 @@ def _header(pages: Sequence[Page], description: str, mode: str) -> tuple[list[st
             values = [np.asarray(part[kind][name]) for part in parts]
             types[kind].append(_type(kind, name, values))
             unit = f" units={_quoted(pages[0].units[name])}," if pages[0].units.get(name) else ""
-            dimensions = f" dimensions={values[0].ndim}," if kind == "array" else ""
-            lines.append(f"&{kind} name={name},{unit} type={types[kind][-1]},{dimensions} &end")
+            lines.append(f"&{kind} name={name},{unit} type={types[kind][-1]}, &end")
     return [*lines, f"&data mode={mode}, &end"], types
 
 

@@ -14,7 +14,7 @@ from ringloop.systems.formats.readings import collect_readings
 pytestmark = pytest.mark.filterwarnings("error")
 
 C = 299_792_458
-CASES = Path(__file__).parent / "data" / "cases"
+CASES = {path.name: path for path in (Path(__file__).parents[1] / "data" / "cases").glob("*/*")}
 RING = Ring(3e9, 239.8339664, 400, 7e-4, 6e5, 8e-3, 1e-3)  # Its buckets are 2 ns long.
 TWO_MODES = [(700e6, 1e3, 200), (1100e6, 1e3, 500)]
 Z = [0, 5 + 50j, 9 - 80j]
@@ -29,7 +29,7 @@ def read(tmp_path):
         if "\n" in source:
             (path := tmp_path / "table.txt").write_text(source, encoding="utf-8")
         else:
-            path = CASES / source
+            path = CASES[source]
         arguments = (path, RING) if reader is read_fill else (path,)
         if warns is None:
             return reader(*arguments, **options)
@@ -185,7 +185,7 @@ TWO_SWEEPS = "".join(f"{k + shift} {size} 1\n" for shift, size in ((0, 1), (0.5,
         (read_impedance, "f/GHz Re/Ohm Im/Ohm\n" + CURVE, {"page": 2}, "no rows on page 2"),
         (read_wake, '#Parameters = {}\n#"s / mm"\t"Y [V/pC]"\n0\t0\n1\t-2\n', {}, "transverse"),
         (read_wake, "z [mm],W [V/pC]\n-2,3\n0,5\n2,1\n", {}, "behind="),
-        (read_wake, (CASES / "abci_sections.pot").read_text().replace("  0   ", "  1   "), {}, "MROT = 1"),
+        (read_wake, CASES["abci_sections.pot"].read_text().replace("  0   ", "  1   "), {}, "MROT = 1"),
         (read_resonators, "f/MHz Rs/kOhm Q0 QL\n700 2 400 200\n", {}, "loaded=True or loaded=False"),
         (read_resonators, "f/MHz R0/kOhm QL\n700 2 200\n", {}, "only the other Q"),
         (read_resonators, "f [MHz],R/Q [Ohm],R [kOhm],Q\n700,10,1,200\n", {}, "another Q or convention"),

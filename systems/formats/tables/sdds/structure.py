@@ -1,8 +1,11 @@
-"""The header of an SDDS file: namelists such as `&column name=f, units=Hz, type=double, &end`."""
+"""The parts of an SDDS file: its pages, and a header of namelists such as `&column name=f, &end`."""
 
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .....blocks.core.arrays import Array
 from ..table import check_size
 
 Fields = dict[str, str]
@@ -32,6 +35,25 @@ _BETWEEN_FIELDS = re.compile(r"(?:[\s,]++|![^\n]*+)*+")
 _ESCAPE = re.compile(r"\\(37777777[0-7]{3}|[0-7]{3}|[\\\"!'])")
 
 
+@dataclass(frozen=True, eq=False)
+class Page:
+    """One page of an SDDS file. Its arrays are passed over, since no table of ours is stored as one.
+
+    Parameters
+    ----------
+    columns
+        The table by column name: arrays of numbers or of text, each of shape (rows,).
+    parameters
+        The page's single values, by name.
+    units
+        The unit of each column or parameter that states one, as the file spells it.
+    """
+
+    columns: Mapping[str, Array]
+    parameters: Mapping[str, float | int | str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+
+
 class Header(NamedTuple):
     """The fields of each definition and of `&data`, the description's text, and where the data start."""
 
@@ -46,6 +68,11 @@ class Header(NamedTuple):
     def is_binary(self) -> bool:
         """Whether the data are binary, which they are unless the file says otherwise."""
         return self.data.get("mode", "binary").lower() != "ascii"
+
+    @property
+    def varying(self) -> list[Fields]:
+        """The parameters that each page gives anew."""
+        return [parameter for parameter in self.parameters if "fixed_value" not in parameter]
 
     def setting(self, name: str) -> int:
         """A whole-number field of `&data`, which is 0 by default."""
@@ -100,9 +127,9 @@ def _fields(text: str, position: int) -> tuple[Fields, int]:
         position = gap.end() if gap else position
         if text[position : position + 4].lower() == "&end":
             return fields, position + 4
-        if not (field := _FIELD.match(text, position)):
+        if not (pair := _FIELD.match(text, position)):
             return fields, -1
-        fields[field[1].lower()], position = from_bytes(unquote(field[2])).strip(" "), field.end()
+        fields[pair[1].lower()], position = from_bytes(unquote(pair[2])).strip(" "), pair.end()
 
 
 def _problem(kind: str, fields: Fields, end: int, found: dict[str, list[Fields]]) -> str | None:

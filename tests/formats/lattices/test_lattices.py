@@ -204,7 +204,7 @@ def test_fast_ring_gives_the_ring_that_it_was_made_from(at, cell, options):
 
 @pytest.mark.parametrize("suffix", ["json", "mat"])
 def test_a_saved_passive_cavity_keeps_its_detuning(at, suffix, recwarn):
-    station = stations_from_at(Path(__file__).parent / "data" / "cases" / f"pyat_passive.{suffix}")[
+    station = stations_from_at(Path(__file__).parents[1] / "data/cases/lattices" / f"pyat_passive.{suffix}")[
         "harmonic"
     ]
     # pyAT starts from a tuning angle that is right to first order in the detuning over the frequency.

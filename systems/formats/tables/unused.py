@@ -1,6 +1,6 @@
-"""The one rule of all readers: what is in a file and could change the answer is used, or named.
+"""Warns of the columns that a reader did not use, and records what it read.
 
-A reader ends with `report`, which warns of the columns that it passed over and records what it read.
+All readers keep one rule: whatever is in a file and could change the answer is used, or named in a warning.
 """
 
 import re
@@ -11,7 +11,7 @@ import numpy as np
 from ..readings import Reading, record
 from ..units import is_unit
 from .columns import LABELLING, UNCERTAINTY, Role, name_of, named
-from .table import Table
+from .table import FileTable
 
 _REMARKS = re.compile(r"comment|remark|note|date|timestamp|unnamed 0")
 _WEIGHTY = re.compile(
@@ -21,8 +21,8 @@ _NOTES_KEPT = 10  # Enough to tell one file from another.
 _SWITCHES = {"yes", "no", "y", "n", "true", "false", "on", "off", "x"}
 
 
-def name_unused(
-    table: Table, used: Mapping[int, str], *, chosen: bool = False, harmless: Collection[int] = ()
+def warn_of_unused(
+    table: FileTable, used: Mapping[int, str], *, chosen: bool = False, harmless: Collection[int] = ()
 ) -> None:
     """Note what each column was used as, and warn of the unused ones that could change the answer.
 
@@ -40,7 +40,7 @@ def name_unused(
         table.warn(f"{listed} {are} not used. If that is right, {mend}; if not, apply it to the table first.")
 
 
-def record_tables(tables: Sequence[Table], content: str) -> None:
+def record_tables(tables: Sequence[FileTable], content: str) -> None:
     """Record one `Reading` for the tables of a file. `content` says what they gave, in SI units."""
     uses = dict.fromkeys(use for table in tables for use in table.uses)
     remarks = dict.fromkeys(remark for table in tables for remark in table.remarks)
@@ -49,34 +49,7 @@ def record_tables(tables: Sequence[Table], content: str) -> None:
     record(Reading(tables[0].path, content, tuple(uses), tuple(remarks)))
 
 
-def report(
-    table: Table,
-    used: Mapping[int, str],
-    content: str,
-    *,
-    chosen: bool = False,
-    harmless: Collection[int] = (),
-) -> None:
-    """Warn of the columns that were passed over, and record the `Reading` of a file with one table.
-
-    Parameters
-    ----------
-    table
-        The file's.
-    used
-        What each column, counted from 0, was used as.
-    content
-        What the file gave, in SI units.
-    chosen
-        Whether the user chose the columns.
-    harmless
-        Unused columns that cannot change the answer.
-    """
-    name_unused(table, used, chosen=chosen, harmless=harmless)
-    record_tables([table], content)
-
-
-def same_in_other_units(table: Table, column: int, role: Role) -> list[int]:
+def same_in_other_units(table: FileTable, column: int, role: Role) -> list[int]:
     """The columns named as `role` that are a multiple of `column`, as a distance is of a time."""
     found = []
     for other in set(named(table, role)) - {column}:
@@ -90,7 +63,7 @@ def same_in_other_units(table: Table, column: int, role: Role) -> list[int]:
     return found
 
 
-def _could_matter(table: Table, column: int, chosen: bool) -> bool:
+def _could_matter(table: FileTable, column: int, chosen: bool) -> bool:
     name, cells = name_of(table, column), table.cells[column]
     if _REMARKS.search(name) or UNCERTAINTY.search(name):
         return False
