@@ -11,7 +11,8 @@ from ...blocks.core import checks
 from ...blocks.core.block import Feedback, Parallel, Sampled, Series, single_ported
 from ...blocks.core.checks import Unit
 from ..analysis.digital.fixed_point import FixedPoint
-from ..diagram.diagram import Diagram, Terminal
+from ..diagram.connections import Connection, Terminal
+from ..diagram.diagram import Diagram
 from ..machine.operating_point import optimal_detuning
 from .place import Place
 from .plausibility import warn_of_cavity
@@ -209,7 +210,8 @@ def read_diagram(data: Any, place: Place) -> Diagram:
     for side, names in (("inputs", section.inputs), ("outputs", section.outputs)):
         if not names or not all(names) or len(set(names)) < len(names):
             place.at(side).fail(f'give the names of the diagram\'s {side}, each once: {side} = ["name"].')
-        diagram.graph.add_nodes_from(Terminal(side[:-1], name) for name in names)
+        for name in names:
+            (diagram.input if side == "inputs" else diagram.output)(name)
     for name, value in section.values.items():
         with place.at("values", name).blamed():
             checks.one_of("Diagram", "input", name, section.inputs)
@@ -218,7 +220,7 @@ def read_diagram(data: Any, place: Place) -> Diagram:
     for index, entry in enumerate(section.wires):
         wire = read(_WireSection, entry, where := place.at("wires", index))
         source = _read_end(wire.source, sources, where.at("from"))
-        diagram._wire(source, _read_end(wire.to, targets, where.at("to")), wire.gain)
+        diagram.rewire(add=[Connection(*source, *_read_end(wire.to, targets, where.at("to")), wire.gain)])
     wired = {(wire.target, wire.target_port) for wire in diagram.connections}
     for end, spellings in targets.items():
         if end not in wired:
