@@ -113,7 +113,8 @@ def decode(content: bytes, path: FilePath, encoding: str | None = None) -> str:
 
 def _rank(fit: charset_normalizer.CharsetMatch) -> tuple[object, ...]:
     """The library ranks by likeness to prose, and so misjudges a lone symbol. That comes last here."""
-    return "\x00" in str(fit), fit.encoding != "utf_8", fit.encoding.startswith("utf_16"), fit
+    text, name = str(fit), fit.encoding
+    return "\n" not in text, "\x00" in text, name != "utf_8", name.startswith("utf_16"), fit
 
 
 def _at_most(stream: io.BufferedIOBase, max_bytes: int) -> bytes:

@@ -58,6 +58,7 @@ def test_a_byte_order_mark_overrules_the_option(tmp_path):
         (b"PK\x03\x04\x14\0\0\0\x08\0abc", "spreadsheet"),
         (gzip.compress(b"1 2", mtime=0), "archive"),
         (b"ab\0\0\0cd", "binary"),
+        (b"a\0b 1\n2 3\n", "binary"),
     ],
 )
 def test_what_is_not_text_is_named(tmp_path, content, cause):
