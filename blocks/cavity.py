@@ -4,7 +4,11 @@ import cmath
 import math
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from .core import checks
+from .core.arrays import Real
 from .core.block import Block, Ports
 from .core.checks import Hertz, Ohms, Ratio
 from .core.netlist import Netlist, Part
@@ -74,6 +78,26 @@ class Cavity(Block):
     def residue(self) -> float:
         """σ R_L in ohm/s, so that dV/dt = λ V + σ R_L I."""
         return -self.pole.real * self.loaded_impedance
+
+    def coupler_powers(self, voltage: ArrayLike, generator_current: ArrayLike) -> tuple[Real, Real]:
+        """The forward and the reflected power: |I_g|² R_s/8β, and |I_g - 2βV/R_s|² R_s/8β.
+
+        Parameters
+        ----------
+        voltage, generator_current
+            The phasors V in V and I_g in A, as numbers or arrays.
+
+        Returns
+        -------
+        forward, reflected
+            In W. To drive a cavity that has no coupling takes infinite power.
+        """
+        current = np.asarray(generator_current)
+        if self.coupling == 0:
+            power = np.where(current != 0, math.inf, 0.0)
+            return power, power
+        scale = self.shunt_impedance / (8 * self.coupling)
+        return scale * np.abs(current) ** 2, scale * np.abs(current - np.asarray(voltage) / (4 * scale)) ** 2
 
     def build(self, net: Netlist, source: int) -> int:
         """Add the cavity's pole to `net`, driven by the node `source`, and return the voltage's node."""

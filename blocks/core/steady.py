@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,12 @@ from numpy.typing import NDArray
 
 from .arrays import Complex
 from .elimination import eliminate, real_form
-from .netlist import Lag, Measured, Netlist, Pole, StepElement, sources_of
+from .netlist import Lag, Measured, Netlist, Pole, Regulation, StepElement, sources_of
 
 _TOLERANCE = 1e-11  # of the equations' terms: well above their rounding, and far below any use
 _ITERATIONS = 60  # Newton's method needs under ten, unless there is no solution
+_SHORT_STEP = 0.2  # of a Newton step, for a detector whose arctangent makes whole steps overshoot
+_ROUNDING = 1e-13  # of the largest term of a linear solution
 _AGREEMENT = 1e-7  # between two central differences: a thousand times the best that rounding allows
 _INTEGRATOR_RELUCTANCE = 1e-3  # where a bias could do its work, an integrator takes this share, squared
 
@@ -33,22 +36,29 @@ def steady_state(
     net: Netlist,
     inputs: Mapping[str, complex],
     sample_time: float | None = None,
-    regulate: tuple[str, str, complex] | None = None,
+    regulate: Regulation | None = None,
 ) -> SteadyState:
     """Solve for constant signals by Newton's method.
 
-    `regulate` is (input, output, value): that input is chosen so that the output has the value. Where an
-    integrator could do the same work, it stays near zero.
+    The input that `regulate` names is found, and not given. Where an integrator could do the same work, the
+    integrator stays near zero.
     """
     equations = _Equations(_with_one_tap_a_line(net), inputs, sample_time, regulate)
-    for start in (equations.improved(equations.start, guessing=True)[0], equations.start):
-        unknowns = start
-        for _ in range(_ITERATIONS):
+    guess = equations.improved(equations.start, guessing=True)[0]
+    attempts = [(guess, 0), (equations.start, 0), (guess, _ITERATIONS // 2)]
+    if regulate is None and net.start is not None:
+        with suppress(NoSteadyState):
+            attempts.insert(0, (equations.unknowns(steady_state(net, inputs, sample_time, net.start)), 0))
+    for unknowns, short_steps in attempts:
+        for iteration in range(_ITERATIONS):
             following, converged = equations.improved(unknowns)
             if converged:
                 return equations.solution(unknowns)
-            if not np.isfinite(unknowns := following).all():
+            if not np.isfinite(following).all():
                 break
+            unknowns = (
+                unknowns + _SHORT_STEP * (following - unknowns) if iteration < short_steps else following
+            )
     culprits = ", ".join(sorted({step.label for step in net.steps})) or "its integrators"
     raise NoSteadyState(
         f"The diagram has no steady state at these inputs. Check {culprits}: a limit may be too low for "
@@ -113,7 +123,7 @@ class _Equations:
         net: Netlist,
         inputs: Mapping[str, complex],
         sample_time: float | None,
-        regulate: tuple[str, str, complex] | None,
+        regulate: Regulation | None,
     ) -> None:
         static, count = eliminate(net), len(net.elements)
         self.maps = {
@@ -121,6 +131,7 @@ class _Equations:
         }
         states = sum(law.states for law in self.maps.values())
         known = count + len(net.inputs)
+        self.element_outputs = [element.output for element in net.elements]
         self.direct, self.mirror = (
             np.pad(matrix[np.arange(net.size)], ((0, 0), (0, states)))
             for matrix in (static.direct, static.mirror)
@@ -128,7 +139,7 @@ class _Equations:
         self.start = np.zeros(known + states, complex)
         self.start[count:known] = [inputs.get(name, 0) for name in net.inputs]
         self.free = np.ones(known + states, bool)
-        self.free[count:known] = [regulate is not None and name == regulate[0] for name in net.inputs]
+        self.free[count:known] = [regulate is not None and name == regulate.input for name in net.inputs]
         self.readiness = np.ones(known + states)
         self.state_columns: dict[int, list[int]] = {}
         self.linear = np.zeros((2, known + states, known + states), complex)
@@ -148,9 +159,8 @@ class _Equations:
                 self.state_columns[k] = columns
                 self.linear[0, columns, columns] = -1
         if regulate:
-            node = net.outputs[regulate[1]]
-            self.linear[:, count] = self.direct[node], self.mirror[node]
-            self.constant[count] = -regulate[2]
+            self.linear[:, count] = self.direct[regulate.node], self.mirror[regulate.node]
+            self.constant[count] = -regulate.value
 
     def improved(self, unknowns: Complex, guessing: bool = False) -> tuple[Complex, bool]:
         """One Newton step, and whether `unknowns` were a solution already."""
@@ -163,10 +173,12 @@ class _Equations:
         error = (abs(residual) * rows[::2]).max()
         columns *= self.readiness.repeat(2)[free]
         scaled = rows[:, None] * jacobian[:, free] * columns
-        following = unknowns.copy()
-        following.view(float)[free] -= (
-            columns * np.linalg.lstsq(scaled, rows * residual.view(float), 1e-13)[0]
+        change, following = (
+            np.linalg.lstsq(scaled, rows * residual.view(float), _ROUNDING)[0],
+            unknowns.copy(),
         )
+        # Rounding in place of a zero would give a product a tiny slope, which spoils the next scaling.
+        following.view(float)[free] -= columns * change * (abs(change) > _ROUNDING * abs(change).max())
         return following, bool(error <= _TOLERANCE * (terms * rows[::2]).max())
 
     def at(self, unknowns: Complex, guessing: bool) -> tuple[Complex, NDArray[np.float64]]:
@@ -182,6 +194,13 @@ class _Equations:
             direct[[k, *columns]] += slope @ reads + slope_mirror @ reads_mirror.conj()
             mirror[[k, *columns]] += slope @ reads_mirror + slope_mirror @ reads.conj()
         return residual, real_form(direct, mirror)
+
+    def unknowns(self, state: SteadyState) -> Complex:
+        unknowns = self.start.copy()
+        unknowns[: len(self.element_outputs)] = state.nodes[self.element_outputs]
+        for k, law in self.maps.items():
+            unknowns[self.state_columns[k]] = state.states[law.step.output]
+        return unknowns
 
     def solution(self, unknowns: Complex) -> SteadyState:
         states = {law.step.output: unknowns[self.state_columns[k]] for k, law in self.maps.items()}

@@ -21,6 +21,7 @@ from ..jobs.status import explain
 from ..machine.machine import Machine
 from ..machine.noise.inputs import machine_inputs
 from ..machine.noise.sources import Band, Noise, checked_band, checked_sources
+from ..machine.operating_point import StationPoint, labelled_points
 from ..machine.ring import Ring
 from .assessment import check_machine, loop_faults, running_loop
 from .operation import operation_tables
@@ -97,15 +98,16 @@ class Check(Judged, Tabulated):
         bunches = [(name, spread(values, self.machine.ring)) for name, values in times.items()]
         stations = [
             (
-                name,
+                label,
                 quantity(abs(point.voltage), "V"),
                 f"{np.angle(point.voltage, deg=True):.2f}°",
-                quantity(cavity.detuning, "Hz") if (cavity := self.machine.stations[name].cavity) else "",
+                quantity(cavity.detuning, "Hz") if cavity else "",
                 quantity(point.generator_power, "W"),
                 quantity(point.peak_power, "W"),
                 quantity(point.reflected_power, "W"),
             )
-            for name, point in state.stations.items()
+            for name, station in self.machine.stations.items()
+            for label, point, cavity in labelled_points(station, state.stations[name])
         ]
         header = ("station", "voltage", "phase", "detuning", "generator power", "at its peak", "reflected")
         return [
@@ -153,7 +155,7 @@ class Check(Judged, Tabulated):
                 and {
                     "bunch_length": state.bunch_length,
                     "centroid": state.centroid,
-                    "stations": {name: _fields(point) for name, point in state.stations.items()},
+                    "stations": {name: _point_fields(point) for name, point in state.stations.items()},
                 },
                 "modes": None
                 if found is None
@@ -294,6 +296,10 @@ def _worst_cases(over: CornerCheck) -> dict[str, Any]:
 
 def _fields(result: Any, *without: str) -> dict[str, Any]:
     return {entry.name: getattr(result, entry.name) for entry in fields(result) if entry.name not in without}
+
+
+def _point_fields(point: StationPoint) -> dict[str, Any]:
+    return _fields(point) | {"cavities": [_fields(cavity, "cavities") for cavity in point.cavities]}
 
 
 def _plain(value: Any) -> Any:

@@ -2,14 +2,18 @@
 
 import cmath
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
+from ...blocks import Cavity
 from ...blocks.core import checks
+from ...blocks.core.block import Circuit
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..machine.machine import Machine
-from ..machine.operating_point import station_point
+from ..machine.operating_point import StationPoint, station_point
+from ..machine.station.changes import detuned
 from ..machine.station.station import Station
 
 _ROUNDS = 6
@@ -18,19 +22,21 @@ _SETTLED = 1e-5
 """As a share of the cavity's half bandwidth, which is that many radians of the drive's phase."""
 
 
-def follow_tuners(nominal: Machine, changed: Machine) -> Machine:
+def follow_tuners(nominal: Machine, changed: Machine, but: Collection[str] = ()) -> Machine:
     """`changed`, with the detunings that the tuner loops of `nominal` would move to.
 
     A tuner holds the angle ψ between the generator's current and the voltage: Δf = Δf0 + K (ψ - ψ0), with
-    its gain K at DC, which an integrator makes infinite. A cavity whose own detuning was changed is left.
+    its gain K at DC, which an integrator makes infinite. The stations in `but` are left as they are, and so
+    are those in which a detuning was changed.
     """
     tuned = {
         name: station
         for name, station in nominal.stations.items()
-        if station.tuner is not None and name in changed.stations
-        if station.cavity
-        and (cavity := changed.stations[name].cavity)
-        and cavity.detuning == station.cavity.detuning
+        if name in changed.stations
+        and name not in but
+        and station.kind == "active"
+        and station.parts.drive_detectors
+        if [c.detuning for c in station.cavities] == [c.detuning for c in changed.stations[name].cavities]
     }
     if not tuned:
         return changed
@@ -42,9 +48,14 @@ def follow_tuners(nominal: Machine, changed: Machine) -> Machine:
     for attempt in range(_ROUNDS):
         stations, moved = dict(changed.stations), 0.0
         for name, station in tuned.items():
-            angle = _drive_angle(station, before.stations[name].beam_current)
-            stations[name], step = _at_rest(stations[name], station, angle, currents[name])
-            moved = max(moved, step)
+            now, start = stations[name], station_point(station, before.stations[name].beam_current)
+            points = station_point(now, currents[name]).cavities
+            each = now.cavities, points, station.cavities, start.cavities, _gains(now, currents[name])
+            steps = [_step_to_rest(*cavity) for cavity in zip(*each, strict=True)]
+            stations[name] = detuned(
+                now, [x * c.half_bandwidth for x, c in zip(steps, now.cavities, strict=True)]
+            )
+            moved = max(moved, *map(abs, steps))
         changed = replace(changed, stations=stations)
         if attempt and moved < _SETTLED:
             return changed
@@ -53,29 +64,36 @@ def follow_tuners(nominal: Machine, changed: Machine) -> Machine:
     return changed
 
 
-def _drive_angle(station: Station, beam_current: complex) -> float:
-    return cmath.phase(station_point(station, beam_current).generator_current / station.set_point)
+def _gains(station: Station, beam_current: complex) -> list[float]:
+    """Each cavity's K in Hz/rad, from the phase of the drive to its tuner; 0 if it has none."""
+    net, cavities = station.small_signal(False, beam_current).copy(), station.cavity_modes
+    net.elements = [element for element in net.elements if all(element != c.element for c in cavities)]
+    phase = net.node()
+    for node in station.parts.drive_detectors:
+        net.wire(phase, node)
+    with np.errstate(all="ignore"):
+        return [
+            0.0 if c.tuner is None else Circuit(net.between(phase, c.tuner), "tuner").response(0).real
+            for c in cavities
+        ]
 
 
-def _at_rest(
-    station: Station, nominal: Station, angle: float, beam_current: complex
-) -> tuple[Station, float]:
-    """The station with its tuner at rest, and how many half bandwidths that moved it."""
+def _step_to_rest(
+    cavity: Cavity, point: StationPoint, nominal: Cavity, start: StationPoint, gain: float
+) -> float:
+    """By how many half bandwidths a tuner of this `gain` moves the `cavity`, which is at the `point`."""
     from scipy.optimize import brentq
 
-    cavity, start = station.cavity, nominal.cavity
-    assert cavity is not None and start is not None
-    width, drive = -cavity.pole.real / (2 * math.pi), station_point(station, beam_current).generator_current
-    with np.errstate(all="ignore"):
-        gain = complex(station.tuner.response(0)).real
+    if not gain:
+        return 0.0
+    angle, width = cmath.phase(start.generator_current / start.voltage), cavity.half_bandwidth
     # R_L I_g / V loses i for each half bandwidth of detuning.
-    drive *= cavity.loaded_impedance / station.set_point
-    step = drive.imag - math.tan(angle) * drive.real
-    if math.isfinite(gain):
+    drive = cavity.loaded_impedance * point.generator_current / point.voltage
+    if not math.isfinite(gain):
+        return drive.imag - math.tan(angle) * drive.real
 
-        def excess(x: float) -> float:
-            return cavity.detuning + x * width - start.detuning - gain * (cmath.phase(drive - 1j * x) - angle)
+    def excess(x: float) -> float:
+        return cavity.detuning + x * width - nominal.detuning - gain * (cmath.phase(drive - 1j * x) - angle)
 
-        centre, reach = (start.detuning - cavity.detuning) / width, 1 + 7 * abs(gain) / width
-        step = float(np.asarray(brentq(excess, centre - reach, centre + reach)))
-    return replace(station, cavity=replace(cavity, detuning=cavity.detuning + step * width)), abs(step)
+    centre, reach = (nominal.detuning - cavity.detuning) / width, 1 + 7 * abs(gain) / width
+    return float(np.asarray(brentq(excess, centre - reach, centre + reach)))

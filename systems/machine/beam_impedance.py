@@ -54,10 +54,12 @@ class BeamImpedance:
         """Whether the loops treat I and Q differently, as polar loops, tuners and dampers do."""
         return self.from_phase is not None or (self.closed is not None and self.closed.iq)
 
-    def open_loop(self, s: ArrayLike) -> Complex:
-        """The cavity alone."""
+    def open_loop(self, s: ArrayLike, shares: ArrayLike = 1) -> Complex:
+        """The cavities alone, for a current of which each gets its one of the `shares`."""
         points = np.asarray(s, complex)
-        return sum((mode.residue / (points - mode.pole) for mode in self.modes), np.zeros_like(points))
+        return sum(
+            (residue / (points - pole) for residue, pole in self._terms(shares)), np.zeros_like(points)
+        )
 
     def __call__(self, s: ArrayLike) -> tuple[Complex, Complex]:
         """(direct, mirror) with the loops closed."""
@@ -101,14 +103,18 @@ class BeamImpedance:
         held = self._stepped(s, time)[1] * np.exp(-s * time / 2)
         return direct * held, mirror * held
 
-    def held_to_mean(self, s: Complex, time: float) -> Complex:
-        """The cavity alone, from a current that is held over each sample `time` to the mean voltage in it."""
+    def held_to_mean(self, s: Complex, time: float, shares: ArrayLike = 1) -> Complex:
+        """As `open_loop`, from a current that is held over each sample `time` to the mean voltage in it."""
         stepped = np.zeros_like(s)
-        for mode in self.modes:
-            _, first, second = held_weights(mode.pole, time)
-            gap = np.expm1(s * time) - first * mode.pole * time
-            stepped = stepped + mode.residue * time * (first**2 / gap + second)
+        for residue, pole in self._terms(shares):
+            _, first, second = held_weights(pole, time)
+            gap = np.expm1(s * time) - first * pole * time
+            stepped = stepped + residue * time * (first**2 / gap + second)
         return stepped
+
+    def _terms(self, shares: ArrayLike) -> list[tuple[complex, complex]]:
+        each = np.broadcast_to(shares, len(self.modes)).tolist()
+        return [(share * mode.residue, mode.pole) for share, mode in zip(each, self.modes, strict=True)]
 
     def _stepped(self, s: Complex, time: float) -> tuple[Complex, Complex]:
         """That response, and the factor from it to a one-sided one."""

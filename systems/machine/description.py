@@ -67,7 +67,13 @@ def _difference(stored: object, present: object, path: list[str]) -> str | None:
             and list(stored) != list(present)
         ):
             return f"the order of {'.'.join(path)} was {list(stored)}, and is now {list(present)}"
-        pairs = [(key, stored.get(key), present.get(key)) for key in stored | present]
+        # A custom diagram's lumped cavity follows from it, and earlier versions took one of its cavities.
+        keys = [
+            key
+            for key in stored | present
+            if key != "cavity" or stored.get("type") != "Station" or "custom" not in stored
+        ]
+        pairs = [(key, stored.get(key), present.get(key)) for key in keys]
     elif isinstance(stored, list) and isinstance(present, list) and len(stored) == len(present):
         pairs = [(str(k), *pair) for k, pair in enumerate(zip(stored, present, strict=True))]
     elif stored == present or (

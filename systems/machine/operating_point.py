@@ -2,26 +2,33 @@
 
 import cmath
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...blocks import Cavity
 from ...blocks.core import checks
-from ...blocks.core.arrays import Complex, Real
+from ...blocks.core.arrays import Complex
 from .machine import Machine
 from .ring import Ring
 from .station.station import Station
 
+_POWERS = ("generator_power", "reflected_power", "beam_power", "wall_power")
+_ROUNDING = 1e-9
+"""A steady state is solved to better than this share, so a voltage as near as that is the set point."""
+_CURRENT_STEP = 1e-3
+"""The relative step of the beam's current for the slopes of a steady voltage, which is nearly linear."""
+
 
 @dataclass(frozen=True)
 class StationPoint:
-    """A station in the steady state. Phasors and powers are means over a turn.
+    """A station, or one of its cavities, in the steady state. Phasors and powers are means over a turn.
 
     voltage = generator_voltage + beam_voltage, and generator_power = wall + beam + reflected power. An ideal
-    station has no losses. Driving a cavity with no coupling takes infinite power.
+    station has no losses. Driving a cavity with no coupling takes infinite power. A station's voltages and
+    powers are the sums over its cavities, and the rest is that of their lumped equivalent.
 
     Parameters
     ----------
@@ -39,6 +46,8 @@ class StationPoint:
         The β that reflects nothing at that detuning, 1 + beam power / wall power.
     peak_power
         The most forward power in the turn, in W; by default the mean.
+    cavities
+        A point for each cavity of the station, in the order of its diagram. Theirs are empty.
     """
 
     voltage: complex
@@ -53,6 +62,7 @@ class StationPoint:
     optimal_detuning: float
     optimal_coupling: float
     peak_power: float = -math.inf
+    cavities: tuple["StationPoint", ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "peak_power", max(self.peak_power, self.generator_power))
@@ -81,74 +91,127 @@ def operating_point(machine: Machine) -> dict[str, StationPoint]:
 
 
 def station_point(station: Station, beam_current: complex) -> StationPoint:
-    """The steady state of `station` at the phasor `beam_current` in A, from V = Z(0) (I_g + I_b)."""
-    cavity, voltage, beam_current = station.cavity, station.set_point, complex(beam_current)
-    if cavity is None:
+    """The steady state at the phasor `beam_current` in A. Each cavity has V = Z(0) (I_g + I_b)."""
+    beam_current = complex(beam_current)
+    if station.cavity is None:
+        voltage = station.set_point
         power = -(voltage * beam_current.conjugate()).real / 2
         return StationPoint(voltage, 0j, voltage, beam_current, 0j, power, 0.0, power, 0.0, 0.0, 0.0)
-    impedance = sum(mode.residue / -mode.pole for mode in station.cavity_modes)
-    beam_voltage = impedance * beam_current
-    if station.kind == "passive":
-        closed = station.impedance().response(0) if station.has_feedback else impedance
-        voltage = complex(closed * beam_current)
-    generator_current = (voltage - beam_voltage) / impedance
-    beam_power = -(voltage * beam_current.conjugate()).real / 2
-    wall_power = abs(voltage) ** 2 / (2 * cavity.shunt_impedance)
-    forward, reflected = map(float, coupler_powers(cavity, voltage, generator_current))
-    return StationPoint(
-        voltage,
-        beam_voltage,
-        voltage - beam_voltage,
-        beam_current,
-        generator_current,
-        forward,
-        reflected,
-        beam_power,
-        wall_power,
-        optimal_detuning(cavity, voltage, beam_current),
-        abs(1 + beam_power / wall_power) if wall_power else 1.0,
-    )
+    points = []
+    for cavity, mode, (voltage, current) in zip(
+        station.cavities, station.cavity_modes, _phasors(station, beam_current), strict=True
+    ):
+        # With a tuner off zero the impedance is another, but both currents meet the same.
+        impedance = (
+            voltage / (current + beam_current) if mode.tuner is not None and voltage else mode.impedance
+        )
+        forward, reflected = map(float, cavity.coupler_powers(voltage, current))
+        powers = {
+            "generator_power": forward,
+            "reflected_power": reflected,
+            "beam_power": -(voltage * beam_current.conjugate()).real / 2,
+            "wall_power": abs(voltage) ** 2 / (2 * cavity.shunt_impedance),
+        }
+        points.append(_point(cavity, voltage, impedance * beam_current, beam_current, current, powers))
+    voltage, induced = sum(p.voltage for p in points), sum(p.beam_voltage for p in points)
+    if abs(voltage - station.set_point) <= _ROUNDING * abs(voltage):
+        voltage = station.set_point
+    current = complex(lumped_current(station, np.array([p.generator_current for p in points])))
+    total = _point(station.cavity, voltage, induced, beam_current, current, _total_powers(points))
+    return replace(total, cavities=tuple(points))
 
 
-def with_ripple(point: StationPoint, cavity: Cavity, voltage: Complex, current: Complex) -> StationPoint:
+def labelled_points(station: Station, point: StationPoint) -> list[tuple[str, StationPoint, Cavity | None]]:
+    """The rows of a table: the station's name, point and cavity; and if it has several, those of each."""
+    each = zip(station.cavity_labels, point.cavities, station.cavities, strict=True)
+    return [(station.name, point, station.cavity), *(each if len(point.cavities) > 1 else ())]
+
+
+def lumped_current(station: Station, currents: Complex) -> Complex:
+    """The one current in A that drives the same voltage as these `currents`, which are by (cavity, ...)."""
+    return np.tensordot([mode.share for mode in station.cavity_modes], currents, 1)
+
+
+def mean_voltage(station: Station, beam_current: complex) -> tuple[complex, complex, complex]:
+    """(V0, a, b) of the steady voltage V0 + a I_b + b conj(I_b), near the phasor `beam_current` in A.
+
+    The bias holds what the controller reads, so a and b, in ohm, are zero if that is the true voltage.
+    """
+    step = _CURRENT_STEP * (abs(beam_current) or 1e-3)
+    voltage, *moved = (station_point(station, beam_current + step * way).voltage for way in (0, 1, 1j))
+    along_i, along_q = ((each - voltage) / step for each in moved)
+    direct, mirror = (along_i - 1j * along_q) / 2, (along_i + 1j * along_q) / 2
+    mirror *= abs(mirror) * step > _ROUNDING * abs(voltage)
+    return voltage - direct * beam_current - mirror * beam_current.conjugate(), direct, mirror
+
+
+def with_ripple(point: StationPoint, station: Station, voltages: Complex, currents: Complex) -> StationPoint:
     """`point` with the powers of phasors that vary along the turn.
 
     Parameters
     ----------
     point
-        The station's state for the mean phasors.
-    cavity
-        The station's cavity.
-    voltage, current
-        What the voltage in V and the generator's current in A differ by from their means, over even intervals
-        of a turn, shape (intervals,).
+        The state of the `station` for the mean phasors.
+    voltages, currents
+        What each cavity's voltage in V and its generator's current in A differ by from their means, over even
+        intervals of a turn, shape (cavities, intervals).
     """
-    forward, reflected = coupler_powers(cavity, point.voltage + voltage, point.generator_current + current)
-    variance = float(np.mean(abs(voltage) ** 2))
-    # The stored energy is the same after a turn, so the beam takes what the generator gives and R_L does not.
-    to_beam = float(np.vdot(voltage, current).real) / voltage.size - variance / cavity.loaded_impedance
-    return replace(
-        point,
-        generator_power=float(forward.mean()),
-        peak_power=float(forward.max()),
-        reflected_power=float(reflected.mean()),
-        wall_power=point.wall_power + variance / (2 * cavity.shunt_impedance),
-        beam_power=point.beam_power + to_beam / 2,
+    points, total = [], np.zeros(voltages.shape[1])
+    for cavity, mean, voltage, current in zip(
+        station.cavities, point.cavities, voltages, currents, strict=True
+    ):
+        forward, reflected = cavity.coupler_powers(mean.voltage + voltage, mean.generator_current + current)
+        variance, total = float(np.mean(abs(voltage) ** 2)), total + forward
+        # The stored energy is the same after a turn, so the beam takes all of the drive that R_L does not.
+        to_beam = float(np.vdot(voltage, current).real) / voltage.size - variance / cavity.loaded_impedance
+        points.append(
+            replace(
+                mean,
+                generator_power=float(forward.mean()),
+                peak_power=float(forward.max()),
+                reflected_power=float(reflected.mean()),
+                wall_power=mean.wall_power + variance / (2 * cavity.shunt_impedance),
+                beam_power=mean.beam_power + to_beam / 2,
+            )
+        )
+    return replace(point, **_total_powers(points), peak_power=float(total.max()), cavities=tuple(points))
+
+
+def _phasors(station: Station, beam_current: complex) -> list[tuple[complex, complex]]:
+    """Each cavity's voltage in V, and its generator's current in A."""
+    if station.custom is None:
+        # One cavity that is read without error needs no solver: this is the phasor diagram.
+        impedance = station.cavity_modes[0].impedance
+        if station.kind == "passive":
+            return [(impedance * beam_current, 0j)]
+        return [(station.set_point, station.set_point / impedance - beam_current)]
+    nodes, parts = station.operating_state(beam_current).nodes, station.parts
+    return list(zip(nodes[parts.voltages].tolist(), nodes[parts.currents].tolist(), strict=True))
+
+
+def _total_powers(points: Sequence[StationPoint]) -> dict[str, float]:
+    return {name: sum(getattr(point, name) for point in points) for name in _POWERS}
+
+
+def _point(
+    cavity: Cavity,
+    voltage: complex,
+    induced: complex,
+    beam_current: complex,
+    current: complex,
+    powers: dict[str, float],
+) -> StationPoint:
+    wall = powers["wall_power"]
+    return StationPoint(
+        voltage,
+        induced,
+        voltage - induced,
+        beam_current,
+        current,
+        **powers,
+        optimal_detuning=optimal_detuning(cavity, voltage, beam_current),
+        optimal_coupling=abs(1 + powers["beam_power"] / wall) if wall else 1.0,
     )
-
-
-def coupler_powers(cavity: Cavity, voltage: ArrayLike, generator_current: ArrayLike) -> tuple[Real, Real]:
-    """Forward and reflected power in W: |I_g|² R_s / 8β, and |I_g - 2βV/R_s|² R_s / 8β.
-
-    The `voltage` is in V and the `generator_current` in A. The powers have their shape.
-    """
-    voltage, generator_current = np.asarray(voltage), np.asarray(generator_current)
-    if cavity.coupling == 0:
-        power = np.where(generator_current != 0, math.inf, 0.0)
-        return power, power
-    scale = cavity.shunt_impedance / (8 * cavity.coupling)
-    returned = generator_current - 2 * cavity.coupling * voltage / cavity.shunt_impedance
-    return scale * np.abs(generator_current) ** 2, scale * np.abs(returned) ** 2
 
 
 def optimal_detuning(cavity: Cavity, voltage: complex, beam_current: complex) -> float:

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from ...blocks import Generator
 from ..analysis.margins.margins import Margins
 from ..design.check import Check
 from ..design.tuning.corner_check import CornerCheck
@@ -19,7 +18,6 @@ from ..dynamics.stationary.clipping import clipping_limits
 from ..dynamics.stationary.equilibrium import Equilibrium
 from ..machine.envelope import envelope_limits
 from ..machine.machine import Machine
-from ..machine.operating_point import coupler_powers
 from ..machine.wakes import wake_limits
 from ..tracking.results.growth import rate_text
 from .comparison import SIGNIFICANT, Comparison
@@ -218,7 +216,7 @@ def _of_generators(state: Equilibrium, peaks: Mapping[str, float] | None = None)
     """With `peaks`, in W, only of those stations, and for that power in place of the equilibrium's."""
     for name in state.machine.stations if peaks is None else peaks:
         station = state.machine.stations[name]
-        point, generator, cavity = state.stations[name], station.generator, station.cavity
+        point, cavity = state.stations[name], station.cavity
         if station.kind != "active" or cavity is None or not cavity.coupling or not point.peak_power > 0:
             continue
         subject, peak, mean = f"the generator of {name!r}", point.peak_power, point.generator_power
@@ -229,8 +227,7 @@ def _of_generators(state: Equilibrium, peaks: Mapping[str, float] | None = None)
         advice = "Detune the cavity for the least power, match its coupling to the beam, or raise the limit."
         if peak > _UNEVEN_POWER * mean:
             advice = "The loops ask for the peak as the fill passes. Shorten the gap, or lower the gain."
-        if isinstance(generator, Generator) and generator.limit is not None:
-            limit = float(coupler_powers(cavity, 0, generator.limit)[0])
+        if (limit := station.power_limit) is not None:
             finding += f", {peak / limit:.0%} of its limit of {quantity(limit, 'W', 3)}"
             yield WeakPoint(subject, finding, (1 - peak / limit) / THIN_HEADROOM, advice)
         else:

@@ -15,7 +15,7 @@ from .beam.grid import Grid
 from .engine import Engine
 from .records import Recorder
 from .results.files import CHECKPOINT, CHECKPOINT_VERSION, Header, opened_checkpoint
-from .results.migration import array_from_version_1
+from .results.migration import array_from_version_1, array_from_version_2
 from .results.store import FileStore
 from .settings import Settings
 
@@ -78,19 +78,23 @@ def _write(folder: Path, engine: Engine, header: Header) -> None:
 def _restore_arrays(folder: Path, engine: Engine, header: Header) -> None:
     """Fill the engine's arrays. The checkpoint may come from any number of ranks."""
     mine, edges, waves = engine.ranks.mine, header["edges"], engine.fields.switched_off.size
+    version, shared = header["format_version"], engine.shared_state()
     with opened_checkpoint(folder) as archive:
 
         def read(name: str) -> Array:
             with archive.open(f"{name}.npy") as entry:
                 return np.lib.format.read_array(entry, allow_pickle=False)
 
+        def as_version_2(name: str) -> Array:
+            return array_from_version_1(read, name, waves) if version == 1 else read(name)
+
         def stored(name: str, shape: tuple[int, ...], like: Array) -> Array:
-            array = array_from_version_1(read, name, waves) if header["format_version"] == 1 else read(name)
+            array = array_from_version_2(as_version_2, name, shared) if version <= 2 else read(name)
             if array.shape != shape or array.dtype != like.dtype:
                 raise ValueError(f"{name} has the shape {array.shape}, where {shape} is needed")
             return array
 
-        for name, array in engine.shared_state().items():
+        for name, array in shared.items():
             array[...] = stored(name, array.shape, array)
         for name, rows in engine.own_state().items():
             for rank, (first, last) in enumerate(zip(edges, edges[1:], strict=False)):

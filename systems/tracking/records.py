@@ -19,7 +19,7 @@ from .events import Kick
 from .results.files import FORMAT, FORMAT_VERSION
 from .results.netcdf import legal_name
 from .results.store import Column, Store
-from .rf.fields import STATION_RECORDS
+from .rf.fields import CAVITY_RECORDS, STATION_RECORDS
 from .rf.station_circuit import sample_time_of
 from .settings import Settings
 from .timeline import last_event_turn
@@ -53,7 +53,19 @@ def columns_for(machine: Machine, settings: Settings, turns: int, grid: Grid | N
         columns |= {
             name: Column((axis,), (), "<c16", count, {"long_name": text}) for name, text in names.items()
         }
+    # These come last, since the files of a run that an earlier version began are numbered without them.
+    if cavities := len(_cavities(machine)):
+        for name, unit in CAVITY_RECORDS.items():
+            columns[name] = columns["voltage"]._replace(
+                dims=("turn", "cavity"), shape=(cavities,), attrs={"units": unit}
+            )
     return columns
+
+
+def _cavities(machine: Machine) -> list[tuple[str, str]]:
+    """The label and the station's name of each cavity of those stations that have several."""
+    several = [station for station in machine.stations.values() if len(station.cavities) > 1]
+    return [(label, station.name) for station in several for label in station.cavity_labels]
 
 
 def _signal_variables(machine: Machine, settings: Settings) -> dict[str, tuple[str, dict[str, str]]]:
@@ -115,7 +127,10 @@ class Recorder:
             current = engine.sources.charge / engine.machine.ring.revolution_period
             self._append(turn=engine.turn, current=current, lost=lost)
             self._append(**dict(zip(BUNCH_RECORDS, moments.T, strict=True)))
-            self._append(**dict(zip(STATION_RECORDS, engine.fields.summary(engine.turn - 1), strict=True)))
+            by_station, by_cavity = engine.fields.summary(engine.turn - 1)
+            self._append(**dict(zip(STATION_RECORDS, by_station, strict=True)))
+            if CAVITY_RECORDS.keys() <= self.store.columns.keys():
+                self._append(**dict(zip(CAVITY_RECORDS, by_cavity, strict=True)))
 
     def _append(self, **rows: ArrayLike) -> None:
         if self.store is not None:
@@ -157,6 +172,9 @@ def constant_part(engine: Engine, outcome: Mapping[str, str | float]) -> xr.Data
         "bucket": ("bunch", engine.buckets),
         "station": list(machine.stations),
     }
+    if cavities := _cavities(machine):
+        labels, stations = map(list, zip(*cavities, strict=True))
+        coordinates |= {"cavity": labels, "cavity_station": ("cavity", stations)}
     if settings.snapshots or settings.profiles:
         coordinates["watched_bunch"] = settings.watched(engine.buckets.size)
     if settings.profiles:

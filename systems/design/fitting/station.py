@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ....blocks import AmplitudePhaseLoop, Block, Delay, Generator, MeasuredResponse, feedback
+from ....blocks import AmplitudePhaseLoop, Block, Delay, MeasuredResponse, feedback
 from ....blocks.core import checks
 from ....blocks.core.arrays import Complex, Real
 from ....blocks.core.block import Circuit
@@ -16,6 +16,7 @@ from ...analysis.fits.curves import fit_curve, redundant_parameters
 from ...analysis.fits.unknowns import Values, checked_start
 from ...display.tables import quantity
 from ...machine.parameters import parameter, parameters, with_parameters
+from ...machine.station.changes import without_generator_limits
 from ...machine.station.station import Station
 from .result import GAINS, StationFit, is_angle, value_in
 
@@ -134,10 +135,7 @@ class _Model:
                 name: full.replace(".fixedpoint.block.", ".") for name, full in self._names.items()
             }
         # A limit that is not reached changes no small signal, and costs a steady state for each trial.
-        if isinstance(design.generator, Generator):
-            self._smooth = replace(
-                self._smooth, generator=replace(design.generator, limit=None), anti_windup=0
-            )
+        self._smooth = without_generator_limits(self._smooth)
         self.moving = _moving_delays(self.station, start) if sampled else set[int]()
 
     def station(self, values: Values) -> Station:

@@ -1,11 +1,12 @@
 """The tables of a station for a flat voltage along the train, or for a flat power along the turn."""
 
+import cmath
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from ....blocks import Generator, NoSteadyState
+from ....blocks import NoSteadyState
 from ....blocks.core import checks
 from ....blocks.core.arrays import Integers
 from ...display.tables import quantity
@@ -13,11 +14,12 @@ from ...dynamics.stationary.clipping import clipping_limits
 from ...dynamics.stationary.equilibrium import equilibrium
 from ...dynamics.stationary.haissinski import NoEquilibrium
 from ...machine.machine import Machine
+from ...machine.station.changes import without_generator_limits
 from ...machine.station.station import Station
 from ..assessment import check_machine, with_station
 from .period import Period
 from .tables import demand_of, with_tables
-from .transient import Beam, NoRest, Transient
+from .transient import Loading, NoRest, Transient
 from .within_limit import flattest_demand, step_edges, unevenness
 
 _OWNER = "with_gap_feedforward"
@@ -66,7 +68,7 @@ def with_gap_feedforward(
           does not fight it. This is the phase modulation of the LHC. Near a flat potential the bunches may
           find no rest in that transient. I_g then takes the phase that "voltage" would give it.
     power_limit
-        The most forward power in W. The `limit` of the station's `Generator` holds too.
+        The most forward power in W. The station's own `power_limit` holds too.
     headroom
         The share of that power which the "voltage" table leaves to the feedback.
 
@@ -130,7 +132,8 @@ def with_gap_goals(machine: Machine, goals: Mapping[str, Goal]) -> Machine:
 
 
 def _designed(machine: Machine, station: Station, wanted: Goal) -> Machine:
-    limit, search = _current_limit(station, wanted.power_limit), _Search(machine, station)
+    search = _Search(machine, station)
+    limit = _current_limit(station, search.period, wanted.power_limit)
     # Even with no headroom, the search's own tolerance must not take the peak over the limit.
     usable = limit * min(math.sqrt(1 - wanted.headroom), 1 - 2 * _TOLERANCE)
     if wanted.goal == "voltage":
@@ -158,12 +161,12 @@ class _Search:
 
     def __init__(self, machine: Machine, station: Station) -> None:
         # Neither a limit nor a damper changes an equilibrium, but a limit could refuse one on the way.
-        station = replace(station, set_point_table=None, drive_table=None, damper=None, anti_windup=0)
-        if isinstance(station.generator, Generator):
-            station = replace(station, generator=replace(station.generator, limit=None))
+        station = without_generator_limits(
+            replace(station, set_point_table=None, drive_table=None, damper=None)
+        )
         self.machine = with_station(machine, station)
         self.period = Period(self.machine, station)
-        ideal = Station.ideal(station.name, station.carrier, station.voltage or 0, station.phase or 0)
+        ideal = Station.ideal(station.name, station.carrier, *cmath.polar(self.period.held))
         self.transient = Transient(self.period, equilibrium(with_station(machine, ideal)), None)
 
     @property
@@ -171,7 +174,7 @@ class _Search:
         """The most that is asked of the generator, in A."""
         return _peak(self.transient.present)
 
-    def settle(self, design: Callable[[Transient], Beam]) -> None:
+    def settle(self, design: Callable[[Transient], Loading]) -> None:
         """Go on until the equilibrium is the beam that `design` expects of the model about the one before."""
         for _ in range(_STEPS):
             try:
@@ -223,7 +226,7 @@ class _Search:
                 "These tables keep the limit, but others may give a flatter voltage."
             )
 
-    def _solved(self, wanted: Beam) -> Transient:
+    def _solved(self, wanted: Loading) -> Transient:
         """The model about the equilibrium with the tables for `wanted`."""
         station = with_tables(self.machine, self.period, wanted)
         state = equilibrium(with_station(self.machine, station))
@@ -231,37 +234,32 @@ class _Search:
         return Transient(self.period, state, demand_of(self.machine, self.period, station, factors))
 
 
-def _peak(beam: Beam) -> float:
+def _peak(beam: Loading) -> float:
     return float(abs(beam.demand).max())
 
 
-def _agree(found: Beam, wanted: Beam) -> bool:
+def _agree(found: Loading, wanted: Loading) -> bool:
     pairs = (found.demand, wanted.demand), (found.voltage, wanted.voltage)
     return all(abs(a - b).max() <= _TOLERANCE * abs(b).max() for a, b in pairs)
 
 
-def _watts(station: Station) -> float:
-    """The forward power of 1 A, R_s/8β."""
-    cavity = station.cavity
-    return cavity.shunt_impedance / (8 * cavity.coupling) if cavity and cavity.coupling else math.inf
-
-
-def _current_limit(station: Station, power_limit: float | None) -> float:
-    """The lower of the generator's limit and the one that is given, in A; infinite with neither."""
-    own = station.generator.limit if isinstance(station.generator, Generator) else None
+def _current_limit(station: Station, period: Period, power_limit: float | None) -> float:
+    """The largest demand in A that the station's limits and the given one allow; infinite with neither."""
+    pairs = zip(station.parts.bounds, abs(period.split), strict=True)
+    own = min(bound.largest / float(share) for bound, share in pairs if share)
     if power_limit is None:
-        return own or math.inf
-    if _watts(station) == math.inf:
+        return own
+    if period.power_of(1) == math.inf:
         raise ValueError(
             f"{_OWNER}: the cavity of {station.name!r} has no coupling, so no power. Give it one."
         )
-    return min(own or math.inf, math.sqrt(power_limit / _watts(station)))
+    return min(own, math.sqrt(power_limit / period.power_of(1)))
 
 
 def _too_weak(search: _Search, limit: float) -> str:
-    station = search.period.station
+    station, power_of = search.period.station, search.period.power_of
     needed, available = (
-        quantity(current**2 * _watts(station), "W") if _watts(station) < math.inf else quantity(current, "A")
+        quantity(power_of(current), "W") if power_of(1) < math.inf else quantity(current, "A")
         for current in (search.peak, limit)
     )
     best = quantity(search.transient.state.stations[station.name].optimal_detuning, "Hz")

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....blocks import Generator, LowPass
+from ....blocks import LowPass
 from ....blocks.core.arrays import Complex
 from ...dynamics.stationary.passages import beam_period
 from ...machine.beam_impedance import BeamImpedance
 from ...machine.machine import Machine
+from ...machine.operating_point import mean_voltage, station_point
 from ...machine.station.station import Station
 from ...tracking.rf.sampling_schedule import Schedule
 
@@ -20,8 +21,8 @@ _LEAST_PASSED = 0.1
 class Period:
     """The shortest stretch of the turn after which the beam and the samples of `station` both repeat.
 
-    A demand is the generator's current in A before its bandwidth acts, shape (samples,). Form factors are
-    those at the station's carrier, shape (bunches,).
+    A demand is the generator's current in A before its bandwidth acts, shape (samples,). For several cavities
+    it is their lumped current. Form factors are those at the station's carrier, shape (bunches,).
 
     Attributes
     ----------
@@ -31,6 +32,10 @@ class Period:
         By bunch: its bucket, its slot, and its share of the period's charge.
     slot_lines
         The s in 1/s of each harmonic of the slots.
+    held, split
+        The mean voltage in V for point bunches, and each cavity's current over the demand.
+    passed
+        The generator's response to the harmonics of the demand, as the station samples it.
     """
 
     def __init__(self, machine: Machine, station: Station) -> None:
@@ -53,21 +58,45 @@ class Period:
         self._bucket, first_line = 1 / ring.rf_frequency, 2j * np.pi * ring.rf_frequency / self.length
         self.slot_lines = first_line * np.fft.fftfreq(self.slots, 1 / self.slots)
 
-        self.passed = np.ones(self.samples, complex)
-        """The generator's response to the harmonics of the demand, as the station samples it."""
-        if isinstance(station.generator, Generator) and station.generator.bandwidth is not None:
-            sampled = LowPass(station.generator.bandwidth).discretize(self.sample_time)
-            self.passed = np.asarray(
-                sampled.response(np.fft.fftfreq(self.samples, self.sample_time)), complex
-            )
+        station = replace(station, sample_time=self.sample_time)
+        point = station_point(station, -2 * fill.current)
+        self.held, self._mean_voltage = point.voltage, mean_voltage(station, point.beam_current)
+        self.split = np.array([each.generator_current for each in point.cavities]) / (
+            point.generator_current or 1
+        )
+        self.passed, self._gain = np.ones(self.samples, complex), 0j
+        if (generator := station.parts.only_generator) is not None and (
+            bandwidth := generator.block.bandwidth
+        ) is not None:
+            sampled = LowPass(bandwidth).discretize(self.sample_time)
+            self.passed *= sampled.response(np.fft.fftfreq(self.samples, self.sample_time))
+            drive = station.operating_state(point.beam_current).nodes[generator.nodes["drive"]]
+            self._gain = point.generator_current / complex(drive)
         # A held current has lines beyond the sample rate, whose voltage falls as 1/f².
         reach = self.slots * math.ceil(self.samples / self.slots)
         lines, cavity = np.arange(-reach, reach), BeamImpedance(replace(station, damper=None))
         s, self._aliases = first_line * lines, lines % self.samples
         early = self.buckets[0] * self._bucket - self.sample_time / 2
         held = np.sinc(lines / self.samples) * np.exp(s * early) * self.passed[self._aliases]
-        self._from_demand, self._from_beam = cavity.open_loop(s) * held, self.impedance_at_slots(station)
-        self._at_carrier = complex(cavity.open_loop(0))
+        self._from_demand, self._from_beam = (
+            cavity.open_loop(s, self.split) * held,
+            self.impedance_at_slots(station),
+        )
+        self._at_carrier = complex(cavity.open_loop(0)), complex(cavity.open_loop(0, self.split))
+
+    def demand_terms(self, station: Station) -> list[tuple[int, complex]]:
+        """The nodes and gains whose sum is the demand of `station`, which may have other tables."""
+        if self._gain and (generator := station.parts.only_generator) is not None:
+            return [(generator.nodes["drive"], self._gain)]
+        return [
+            (node, mode.share)
+            for node, mode in zip(station.parts.currents, station.cavity_modes, strict=True)
+        ]
+
+    def power_of(self, demand: float) -> float:
+        """The forward power in W of a `demand` in A."""
+        pairs = zip(self.station.cavities, abs(self.split), strict=True)
+        return sum(float(cavity.coupler_powers(0, share * demand)[0]) for cavity, share in pairs if share)
 
     def impedance_at_slots(self, station: Station) -> Complex:
         """The open-loop impedance in ohm at the `slot_lines`, for bunches that feel half their own kick."""
@@ -84,16 +113,19 @@ class Period:
 
     def mean_demand(self, form_factor: Complex) -> complex:
         """The mean current in A that holds the set point: V/Z(0) - I_b."""
-        return complex(
-            self.station.set_point / self._at_carrier + 2 * self.current * self.shares @ form_factor
-        )
+        (to_beam, to_demand), beam = self._at_carrier, complex(-2 * self.current * self.shares @ form_factor)
+        return (self._held_with(beam) - to_beam * beam) / to_demand
 
     def voltage(self, demand: Complex, form_factor: Complex) -> Complex:
-        """In V at each slot, with the set point as its mean over the turn."""
+        """In V at each slot. Its mean over the turn is the one that the bias holds."""
         driven = self._from_demand * np.fft.fft(demand - demand.mean(), norm="forward")[self._aliases]
-        induced = self._from_beam * self.beam_lines(form_factor)
-        induced[0] = self.station.set_point
+        induced = self._from_beam * (lines := self.beam_lines(form_factor))
+        induced[0] = self._held_with(lines[0])
         return np.fft.ifft(induced + driven.reshape(-1, self.slots).sum(axis=0), norm="forward")
+
+    def _held_with(self, beam_current: complex) -> complex:
+        constant, direct, mirror = self._mean_voltage
+        return constant + direct * beam_current + mirror * beam_current.conjugate()
 
     def in_samples(self, by_slot: Complex) -> Complex:
         """A signal that is known at the slots, in the middle of each sample."""

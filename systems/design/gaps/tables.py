@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....blocks import Generator
 from ....blocks.core.arrays import Complex
 from ....blocks.core.evaluation import direct_and_mirror
 from ....blocks.core.realization import realize
-from ...dynamics.stationary.ripple import beam_parts, linear_station, responses
+from ...dynamics.stationary.ripple import beam_parts, responses
 from ...machine.beam_impedance import BeamImpedance
 from ...machine.machine import Machine
 from ...machine.station.station import Station
 from .period import Period
-from .transient import Beam
+from .transient import Loading
 
 _UNREACHED = 1e-4
 """A harmonic that the drive reaches this much less than the others, as at a filter's zero, is left alone."""
@@ -21,7 +20,7 @@ _ROUNDING = 1e-12
 """Of the voltage. A table that is smaller is left out."""
 
 
-def with_tables(machine: Machine, period: Period, beam: Beam) -> Station:
+def with_tables(machine: Machine, period: Period, beam: Loading) -> Station:
     """The station of `period`, with the tables that give this `beam` and its demand.
 
     The set point follows the voltage that the controller will read, so the loop has no error to act on, and
@@ -48,35 +47,28 @@ def with_tables(machine: Machine, period: Period, beam: Beam) -> Station:
 def demand_of(machine: Machine, period: Period, station: Station, form_factor: Complex) -> Complex:
     """What `station` asks of its generator in each sample of the period, in A, with these form factors."""
     station = replace(station, sample_time=period.sample_time)
-    node, gain = _demand_signal(station)
-    ripple = responses(machine, station, np.resize(form_factor, machine.fill.bunches), node)[1]
-    return gain * ripple[: period.samples] + period.mean_demand(form_factor)
+    nodes, gains = zip(*period.demand_terms(station), strict=True)
+    ripple = np.dot(gains, responses(machine, station, np.resize(form_factor, machine.fill.bunches), nodes))
+    return ripple[: period.samples] + period.mean_demand(form_factor)
 
 
-def _demand_signal(station: Station) -> tuple[int | None, complex]:
-    """The node at the input of a `Generator`, and its gain in A/V; for any other station, None and 1."""
-    if not isinstance(generator := station.generator, Generator):
-        return None, 1
-    return station.netlist.signals["generator.in"], np.exp(1j * generator.phase) / generator.load
-
-
-def _read_voltage(machine: Machine, period: Period, station: Station, beam: Beam) -> Complex:
+def _read_voltage(machine: Machine, period: Period, station: Station, beam: Loading) -> Complex:
     """The voltage's ripple in V as the controller reads it: its mean over the sample before."""
     factors, time = np.resize(beam.form_factor, machine.fill.bunches), period.sample_time
-    parts = beam_parts(machine, station, factors, round(machine.ring.revolution_period / time))
-    induced = sum(mode.to_voltage * part for mode, part in zip(station.cavity_modes, parts, strict=True))
+    induced = beam_parts(machine, station, factors, round(machine.ring.revolution_period / time)).sum(axis=0)
     s = np.asarray(2j * np.pi * np.fft.fftfreq(period.samples, time), complex)
-    driven = BeamImpedance(station).held_to_mean(s, time) * period.passed * np.fft.fft(beam.demand)
-    voltage = np.asarray(induced)[: period.samples] + np.fft.ifft(driven)
+    driven = (
+        BeamImpedance(station).held_to_mean(s, time, period.split) * period.passed * np.fft.fft(beam.demand)
+    )
+    voltage = induced[: period.samples] + np.fft.ifft(driven)
     return np.roll(voltage - voltage.mean(), 1)
 
 
 def _from_drive(period: Period, station: Station, form_factor: Complex) -> tuple[Complex, Complex]:
     """The direct and the mirror response of the demand to the drive table, at all harmonics but 0."""
-    net, current = linear_station(station, complex(-2 * period.current * period.shares @ form_factor))
-    node, gain = _demand_signal(station)
+    net = station.small_signal(True, complex(-2 * period.current * period.shares @ form_factor)).copy()
     net.wire(source := net.node(), station.netlist.signals["drive_table"])
-    system = realize(net.between(source, current if node is None else node, gain))
+    system = realize(net.between(source, net.node(*period.demand_terms(station))))
     s = 2j * np.pi * np.fft.fftfreq(period.samples, period.sample_time)[1:]
     direct, mirror = direct_and_mirror(system, s)
     return direct[:, 0, 0], mirror[:, 0, 0]

@@ -14,6 +14,7 @@ from ....blocks.core.arrays import Complex, Real
 from ...dynamics.stationary.equilibrium import Equilibrium
 from ...dynamics.stationary.loop_lines import table_voltage
 from ...machine.beam_impedance import BeamImpedance
+from ...machine.operating_point import mean_voltage
 from ...machine.station.station import Station
 from .period import Period
 
@@ -25,7 +26,7 @@ _NEWTON_STEPS = 20
 """It takes under ten where it converges."""
 
 
-class Beam(NamedTuple):
+class Loading(NamedTuple):
     """The station's `form_factor` and `voltage` in V at each bunch, and the `demand` in A in each sample.
 
     The demand is the generator's current before its bandwidth acts, which is where its limit is.
@@ -65,35 +66,33 @@ class Transient:
         self._factors = {name: factor[:bunches] for name, factor in state.form_factor.items()}
         factor = self._factors[station.name]
         if demand is None:
-            self.present = Beam(
-                factor, np.full(bunches, station.set_point), period.flat_voltage_demand(factor)
-            )
+            self.present = Loading(factor, np.full(bunches, period.held), period.flat_voltage_demand(factor))
         else:
-            self.present = Beam(factor, period.voltage(demand, factor)[period.slot], demand)
+            self.present = Loading(factor, period.voltage(demand, factor)[period.slot], demand)
         self._gain = self._gains(self.present, np.zeros(bunches))
         # In V/rad, how fast the gain falls across a well that would give each bunch its length.
         ring = machine.ring
         width = ring.energy_slip * ring.energy_spread**2 * ring.energy_voltage * ring.revolution_period
         self._stiffness = width / (2 * np.pi * ring.rf_frequency * state.bunch_length[:bunches] ** 2)
 
-    def moved(self, demand: Complex, shifts: Real) -> tuple[Beam, Real]:
+    def moved(self, demand: Complex, shifts: Real) -> tuple[Loading, Real]:
         """The beam with this `demand` and these `shifts` in rad of the RF, and how far each is off its rest.
 
         The demand's mean is replaced by the one that holds the set point.
         """
         factor = self._shifted(self.period.station, shifts)
         demand = demand - demand.mean() + self.period.mean_demand(factor)
-        beam = Beam(factor, self.period.voltage(demand, factor)[self.period.slot], demand)
+        beam = Loading(factor, self.period.voltage(demand, factor)[self.period.slot], demand)
         return beam, (self._gains(beam, shifts) - self._gain) / self._stiffness
 
-    def at_rest(self, demand: Callable[[Complex], Complex]) -> Beam:
+    def at_rest(self, demand: Callable[[Complex], Complex]) -> Loading:
         """The beam at rest with the `demand` that is given as a function of the form factors.
 
         Where the model has no rest, a spring ties each bunch to its present place. That shortens the step to
         the next equilibrium, and has no force left when the steps have converged.
         """
 
-        def moved(shifts: Real) -> tuple[Beam, Real]:
+        def moved(shifts: Real) -> tuple[Loading, Real]:
             return self.moved(demand(self._shifted(self.period.station, shifts)), shifts)
 
         for spring in _SPRINGS:
@@ -102,11 +101,11 @@ class Transient:
                 return moved(_root(lambda shifts, k=spring: moved(shifts)[1] - k * shifts, start))[0]
         raise NoRest
 
-    def with_flat_voltage(self) -> Beam:
+    def with_flat_voltage(self) -> Loading:
         """The beam at rest with the demand that gives every bunch the same voltage."""
         return self.at_rest(self.period.flat_voltage_demand)
 
-    def with_steered_power(self) -> Beam:
+    def with_steered_power(self) -> Loading:
         """The beam at rest with a demand of constant size, which has the phase of that for a flat voltage."""
 
         def demand(factor: Complex) -> Complex:
@@ -116,15 +115,15 @@ class Transient:
 
         return self.at_rest(demand)
 
-    def with_least_power(self) -> Beam:
+    def with_least_power(self) -> Loading:
         """The beam at rest with a demand of constant size, which turns with the cavity's voltage."""
         period, bunches = self.period, self.period.buckets.size
 
         def phases(demand: Complex, factor: Complex) -> Real:
-            turned = period.voltage(demand, factor) * period.station.set_point.conjugate()
+            turned = period.voltage(demand, factor) * period.held.conjugate()
             return np.angle(period.in_samples(turned))
 
-        def moved(unknowns: Real) -> tuple[Beam, Real]:
+        def moved(unknowns: Real) -> tuple[Loading, Real]:
             shifts, turning = unknowns[:bunches], np.exp(1j * unknowns[bunches:])
             mean = period.mean_demand(self._shifted(period.station, shifts))
             beam, off = self.moved(mean * turning / turning.mean(), shifts)
@@ -136,7 +135,7 @@ class Transient:
     def _shifted(self, station: Station, shifts: Real) -> Complex:
         return self._factors[station.name] * np.exp(-1j * self.state.machine.harmonic(station) * shifts)
 
-    def _gains(self, beam: Beam, shifts: Real) -> Real:
+    def _gains(self, beam: Loading, shifts: Real) -> Real:
         """What each bunch gains from all stations in a turn, in V."""
         gains = (beam.voltage * beam.form_factor.conj()).real
         for station, drive, direct, mirror in self._others:
@@ -149,7 +148,8 @@ class Transient:
     def _response(self, station: Station) -> tuple[Complex, Complex, Complex]:
         """Another station's voltage at the bunches without beam, and its direct and mirror impedance."""
         period, current = self.period, self.state.stations[station.name].beam_current
-        impedance, drive = BeamImpedance(station, current), np.full(period.buckets.size, station.set_point)
+        constant, *steady = mean_voltage(station, current)
+        impedance, drive = BeamImpedance(station, current), np.full(period.buckets.size, constant)
         s = period.slot_lines[1:]
         direct, mirror = period.impedance_at_slots(station), np.zeros(period.slots, complex)
         if station.kind != "ideal":
@@ -157,7 +157,7 @@ class Transient:
         if station.has_feedback and s.size:
             closed, mirror[1:] = impedance(s)
             direct[1:] += closed - impedance.open_loop(s)
-        direct[0] *= station.kind == "passive"
+        direct[0], mirror[0] = direct[0] - impedance.open_loop(0) + steady[0], steady[1]
         return drive, direct, mirror
 
 

@@ -21,7 +21,7 @@ _NEWTON_STEPS = 50
 def unevenness(transient: Transient) -> float:
     """The rms distance in V of the bunches' voltage from the set point, weighted by their charge."""
     period, beam = transient.period, transient.present
-    return float(np.sqrt(period.shares @ abs(beam.voltage - period.station.set_point) ** 2))
+    return float(np.sqrt(period.shares @ abs(beam.voltage - period.held) ** 2))
 
 
 def flattest_demand(transient: Transient, limit: float, edges: Integers) -> Complex:
@@ -40,7 +40,7 @@ def flattest_demand(transient: Transient, limit: float, edges: Integers) -> Comp
         """Each group's distance from its rest, its voltage's error, and the mean demand's error."""
         demand = unknowns[: 2 * edges.size].view(complex)[step]
         beam, off = transient.moved(np.asarray(limit * demand, complex), unknowns[2 * edges.size :][group])
-        error = beam.voltage - period.station.set_point
+        error = beam.voltage - period.held
         errors = [np.bincount(group, part) * weights / members for part in (error.real, error.imag)]
         mean = demand.mean() - beam.demand.mean() / limit
         return np.concatenate([np.bincount(group, off) / members, *errors, [mean.real, mean.imag]])

@@ -25,7 +25,7 @@ from .measures import Field
 
 FORMAT = "ringloop scan"
 VERSION = 1
-MODELS_KEY, MODELS = "ringloop beam models", "2"
+MODELS_KEY, MODELS = "ringloop beam models", "3"
 """An entry of the header's `code`. Raise it when equilibria, modes or tracking change their answers.
 
 Files of version 0.1 have none. That version compares `code` too, so it refuses to add to a newer file.
@@ -96,10 +96,13 @@ def read(path: Path) -> tuple[Header, dict[int, Outcome]]:
 def has_earlier_models(header: Header) -> bool:
     """Whether the scan may hold results that this version would not give.
 
-    Margins take nothing from the beam's models, unless a tuner now follows the scanned parameters.
+    Models "2" differ only for stations that are drawn as diagrams or have tuners. Margins took nothing from
+    still earlier ones, but for such stations.
     """
-    needs_beam = header["what"] != "margins" or '"tuner":' in header["machine"]
-    return needs_beam and header["code"].get(MODELS_KEY) != MODELS
+    models = header["code"].get(MODELS_KEY)
+    if '"tuner":' in header["machine"] or '"custom":' in header["machine"]:
+        return models != MODELS
+    return header["what"] != "margins" and models not in ("2", MODELS)
 
 
 class PointLog:

@@ -7,7 +7,6 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -249,15 +248,9 @@ def _at_point(
 
 def _machine_at(machine: Machine, values: Mapping[str, Any]) -> Machine:
     """Tuners follow the change, but for those of cavities whose detuning is itself scanned."""
-    changed, stations = with_parameters(machine, values), machine.stations
-    if all(station.tuner is None for station in stations.values()):
-        return changed
-    scanned = {full for name in values for full in parameter(machine, name)}
-    nominal = [
-        replace(station, tuner=None) if f"{name}.cavity.detuning" in scanned else station
-        for name, station in stations.items()
-    ]
-    return follow_tuners(replace(machine, stations=nominal), changed)
+    scanned = [full for name in values for full in parameter(machine, name) if full.endswith(".detuning")]
+    detuned = [name for name in machine.stations if any(full.startswith(f"{name}.") for full in scanned)]
+    return follow_tuners(machine, with_parameters(machine, values), but=detuned)
 
 
 def _seed(seed: int, values: Mapping[str, Any]) -> int:

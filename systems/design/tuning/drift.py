@@ -6,13 +6,16 @@ from typing import Any
 
 import networkx as nx
 
-from ....blocks import AmplitudePhaseLoop, Block, Cavity, Comb, Delay, DoubleComb, Gain
+from ....blocks import AmplitudePhaseLoop, Block, Comb, Delay, DoubleComb, Gain
 from ....blocks.core.block import Parallel, Ports, Series
 from ....blocks.core.netlist import Netlist
+from ...diagram.connections import Terminal
 from ...machine.machine import Machine
-from ...machine.parameters import parameters, with_parameters
+from ...machine.station.changes import detuned
 from ...machine.station.station import Station
-from ...machine.station.wiring import blocks_in
+from ...machine.station.wiring import blocks_on_every_loop, cavity_blocks, loop_graph
+
+_SET_POINT = Terminal("input", "set_point")
 
 
 @dataclass(frozen=True)
@@ -43,53 +46,33 @@ def drifted(machine: Machine, name: str, kind: str, amount: float) -> Machine:
     """The machine after a drift of the station `name`: a factor of "gain", or rad, s or Hz of the others."""
     station = machine.stations[name]
     if kind == "detuning":
-        return with_parameters(
-            machine, {path: value + amount for path, value in detunings(machine, name).items()}
+        station = detuned(station, [amount] * len(station.cavities))
+    elif kind == "delay" and amount < 0:
+        station = _with(
+            station, {key: _advanced(block, -amount) for key, block in _delay_holders(station).items()}
         )
-    blocks = loop_blocks(station)
-    if kind == "delay" and amount < 0:
-        blocks = {key: _advanced(block, -amount) for key, block in _delay_holders(station).items()}
     else:
         after = (
             Delay(amount) if kind == "delay" else Gain(amount if kind == "gain" else cmath.rect(1, amount))
         )
-        blocks = {key: Followed(block, after) for key, block in blocks.items()}
-    if station.custom is None:
-        station = replace(station, **blocks)
-    else:
-        diagram = station.custom.copy()
-        nx.set_node_attributes(diagram.graph, blocks, "block")
-        station = replace(station, custom=diagram)
-    return Machine(
-        machine.ring, machine.fill, machine.stations | {name: station}, machine.impedances, machine.feedback
-    )
-
-
-def detunings(machine: Machine, name: str) -> dict[str, float]:
-    """The detuning of each cavity mode of a station, by its full name."""
-    return {
-        path: value
-        for path, value in parameters(machine).items()
-        if path.startswith(f"{name}.") and path.endswith("cavity.detuning")
-    }
+        station = _with(station, {key: Followed(block, after) for key, block in loop_blocks(station).items()})
+    return replace(machine, stations=machine.stations | {name: station})
 
 
 def loop_blocks(station: Station) -> dict[str, Any]:
-    """The blocks whose outputs carry the whole loop: the controller, or a diagram's cavity's drivers."""
+    """The blocks whose outputs carry the whole loop: the controller, or the drivers of the cavities."""
     if station.custom is None:
         return {} if station.controller is None else {"controller": station.controller}
-    blocks, graph, cavities = station.custom.blocks, station.custom.graph, _cavities(station)
-    if station.loop_at in blocks and station.loop_at not in cavities:
-        return {station.loop_at: blocks[station.loop_at]}
-    return {
-        wire.source: blocks[wire.source]
-        for wire in station.custom.connections
-        if wire.target in cavities
-        and wire.target_port != "tuner"
-        and isinstance(wire.source, str)
-        and wire.source not in cavities
-        and nx.has_path(graph, wire.target, wire.source)
-    }
+    blocks, graph, cavities = station.custom.blocks, loop_graph(station.custom), cavity_blocks(station.custom)
+    # A drift before the comparison with the set point would be a pickup's error, and move the voltage.
+    at, fed = station.loop_at, [w.target for w in station.custom.connections if w.source == _SET_POINT]
+    between = nx.restricted_view(graph, cavities, [])
+    if at is not None and at in between and (not fed or {at, *nx.ancestors(between, at)} & set(fed)):
+        return {at: blocks[at]}
+    drivers = [name for cavity in cavities for name in graph.predecessors(cavity) if name not in cavities]
+    looped = [name for name in drivers if any(nx.has_path(graph, cavity, name) for cavity in cavities)]
+    # A driver that another one feeds has that one's drift already.
+    return {name: blocks[name] for name in looped if not nx.ancestors(between, name) & set(looped)}
 
 
 def removable_delay(station: Station) -> float:
@@ -97,25 +80,22 @@ def removable_delay(station: Station) -> float:
     return max(map(_room, _delay_holders(station).values()), default=0.0)
 
 
-def _cavities(station: Station) -> list[str]:
-    blocks = {} if station.custom is None else station.custom.blocks
-    return [name for name, block in blocks.items() if any(blocks_in(block, Cavity))]
+def _with(station: Station, blocks: dict[str, Block]) -> Station:
+    if station.custom is None:
+        return replace(station, **blocks)
+    diagram = station.custom.copy()
+    for name, block in blocks.items():
+        diagram.replace(name, block)
+    return replace(station, custom=diagram)
 
 
 def _delay_holders(station: Station) -> dict[str, Any]:
-    """The controller; in a diagram, the block with the most delay that all loops of the cavity pass."""
+    """The controller; in a diagram, the block with the most delay that all loops of the cavities pass."""
     if station.custom is None:
         return loop_blocks(station)
-    blocks, graph, cavities = station.custom.blocks, station.custom.graph, _cavities(station)
-
-    def opens_all(name: str) -> bool:
-        rest = nx.restricted_view(graph, [name], [])
-        return not any(
-            nx.has_path(rest, after, cavity) for cavity in cavities for after in rest.successors(cavity)
-        )
-
-    shared = [name for name in blocks if name not in cavities and opens_all(name)]
-    return {name: blocks[name] for name in sorted(shared, key=lambda name: _room(blocks[name]))[-1:]}
+    blocks = station.custom.blocks
+    shared = sorted(blocks_on_every_loop(station.custom), key=lambda name: _room(blocks[name]))
+    return {name: blocks[name] for name in shared[-1:]}
 
 
 def _room(block: object) -> float:

@@ -28,7 +28,7 @@ from ..assessment import (
     operating_current,
     running_loop,
 )
-from .drift import detunings, drifted, loop_blocks, removable_delay
+from .drift import drifted, loop_blocks, removable_delay
 
 Cause = Literal["loop", "beam", "undecided", "none"]
 Fault = tuple[Cause, str] | None
@@ -181,7 +181,7 @@ def _keys(
         (name, kind)
         for name in names
         for kind in kinds
-        if (detunings(machine, name) if kind == "detuning" else loop_blocks(machine.stations[name]))
+        if (machine.stations[name].cavities if kind == "detuning" else loop_blocks(machine.stations[name]))
     ]
     if not keys:
         raise ValueError(

@@ -11,17 +11,16 @@ from ....blocks.core import checks
 from ....blocks.core.block import Circuit
 from ...diagram.diagram import Diagram, Terminal, Wired
 from ...machine.machine import Machine
-from ...machine.noise.inputs import machine_inputs, mode_phasors, station_ports
+from ...machine.noise.inputs import machine_inputs, station_ports
 from ...machine.operating_point import StationPoint
 from ...machine.ring import Fill
 from ...machine.station.modulation import BEAM_PHASE, beam_phase_pickup
+from ...machine.station.parts import EFFECTS
 from ...machine.station.station import Station
 from ..stationary.equilibrium import Equilibrium, equilibrium
 from .bunch.beam_block import beam_block
 from .bunch.models import SELF_CONSISTENT, BunchModel
 from .coupling import Coupling, WaveImpedance, waves, with_test_beam
-
-_PLACES = ("generator", "pickup", "detuning")
 
 
 class _StationCircuit(Circuit, Wired):
@@ -34,7 +33,7 @@ class _ClosedLoop(Diagram):
     @property
     def outline(self) -> Diagram:
         """What is drawn: all but the inputs that reach a station's errors, and the ports that they leave."""
-        outline, errors = self.copy(), {_port(place) for place in (*_PLACES, "damper")}
+        outline, errors = self.copy(), {_port(place) for place in (*EFFECTS, "damper")}
         ends = {wire.source for wire in self.connections if wire.target_port in errors}
         for name in [end.name for end in ends if isinstance(end, Terminal)]:
             outline.remove_input(name)
@@ -133,18 +132,22 @@ def _station(station: Station, point: StationPoint, sampled: bool) -> Block:
     ports = {port: port for port in station_ports(station)}
     ports |= {} if station.damper is None else {_port("damper"): BEAM_PHASE}
     net.inputs = {port: net.inputs[inner] for port, inner in ports.items()}
-    generator, pickup, detuning = nodes = net.node(), net.node(), net.node()
     has_drive = station.kind == "active" or station.custom is not None
-    used = _PLACES if has_drive else ("detuning",)
-    net.inputs |= {_port(place): node for place, node in zip(_PLACES, nodes, strict=True) if place in used}
-    read = net.lag(pickup, time * has_drive, time)
-    for mode, voltage, drive in zip(station.cavity_modes, *mode_phasors(station, point), strict=True):
-        net.wire(generator, mode.element.source, drive / mode.to_voltage)
-        net.wire(detuning, mode.element.source, 2j * math.pi * voltage / mode.to_voltage)
-        net.wire(read, mode.element.output, voltage / mode.to_voltage)
-    if not time:
-        # The pickup's error went into the cavity's own node, from which the beam must not get it.
-        net.outputs["voltage"] = net.node((net.outputs["voltage"], 1), (pickup, -point.voltage))
+    for place in EFFECTS if has_drive else ["detuning"]:
+        signal, factor, target = EFFECTS[place]
+        net.inputs[_port(place)] = error = net.node()
+        # A sampled controller reads the sample before.
+        late = net.lag(error, time * (target == "reading"), time)
+        for mode, cavity in zip(station.cavity_modes, point.cavities, strict=True):
+            size = factor * (
+                cavity.voltage if signal == "voltage" else mode.residue * cavity.generator_current
+            )
+            net.wire(late, mode.probe if target == "reading" else mode.element.source, size / mode.to_voltage)
+    if has_drive and not time:
+        # The pickup's error went into the cavities' own nodes, from which the beam must not get it.
+        net.outputs["voltage"] = net.node(
+            (net.outputs["voltage"], 1), (net.inputs[_port("pickup")], -point.voltage)
+        )
     return _StationCircuit(net, f"small-signal station {station.name!r}")
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....blocks import Generator, Saturation
+from ....blocks import Saturation
 from ....blocks.core import checks
 from ...display.tables import quantity
 from ...machine.station.station import Station
@@ -46,20 +46,24 @@ def _clipping_of(state: Equilibrium, station: Station) -> str | None:
         size = abs(means[step.sources[0]] + ripples[step.output]) / law.limit
         # A limiter that clips all the time is linearised as such.
         if size.max() > 1 and (np.ptp(size) > _STEADY * size.max() if law.sharpness else size.min() <= 1):
-            clipped.append((float(size.max()), float(np.mean(size > 1)), law.limit))
+            clipped.append((float(size.max()), float(np.mean(size > 1)), law.limit, step.output))
     if not clipped:
         return None
-    generator, available = station.generator, station.power_limit
-    own = [item for item in clipped if isinstance(generator, Generator) and item[2] == generator.limit]
-    excess, share, limit = max(own or clipped)
+    available, limiters = (
+        station.power_limit,
+        {s.output for bound in station.parts.bounds for s in bound.limiters},
+    )
+    own = [item for item in clipped if item[3] in limiters]
+    excess, share, limit, _ = max(own or clipped)
     if not own or available is None:
         what = f"A limit of {limit:.4g} in the station {station.name!r}"
         need = f"its input reaches {excess * limit:.4g}"
     else:
         what = f"The generator of the station {station.name!r}"
+        most = max(bound.largest for bound in station.parts.bounds)
         mean, peak = (quantity(power, "W", 3) for power in (point.generator_power, point.peak_power))
         need = (
-            f"the loops ask for {quantity(excess * limit, 'A', 3)}, and the limit is {quantity(limit, 'A')} "
+            f"the loops ask for {quantity(excess * most, 'A', 3)}, and the limit is {quantity(most, 'A')} "
             f"or {quantity(available, 'W', 3)}. Unclipped, it would give {mean} in the mean and {peak} at "
             "the peak"
         )

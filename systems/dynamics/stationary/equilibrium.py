@@ -15,7 +15,14 @@ from ...display.tables import Table, Tabulated, quantity
 from ...machine.by_station import ByStation
 from ...machine.envelope import envelope_limits
 from ...machine.machine import Machine
-from ...machine.operating_point import StationPoint, coupler_powers, station_point, with_ripple
+from ...machine.operating_point import (
+    StationPoint,
+    labelled_points,
+    lumped_current,
+    station_point,
+    with_ripple,
+)
+from ...machine.scales import rf_voltages
 from ...machine.wakes import wake_limits
 from .acceptance import solve_within_buckets
 from .binomial import line_shares, matched_edge
@@ -34,6 +41,8 @@ _SHALLOW = 8
 """From a shallower well, a bunch leaks out within about exp(8) damping times, which is seconds."""
 _LEAST_DEPTH = 2
 """A shallower well loses its bunch in about a damping time."""
+_MISREAD = 0.2
+"""No pickup is off by this share, so such a reading is more likely a gain in the wrong place."""
 _LINEARISATIONS = 8
 """The beam's phasor depends little on where the loops are linearised, so two or three rounds settle it."""
 
@@ -58,7 +67,7 @@ class Equilibrium(Tabulated):
     form_factor
         By station: each bunch's ⟨exp(-iωτ)⟩ at its carrier, shape (bunches,).
     stations
-        By station: its mean phasors and powers, and its peak power.
+        By station: its mean phasors and powers, its peak power, and the same for each of its `cavities`.
     branch
         Where there may be several equilibria, sentences that say why, and which this one is; else empty.
     edge
@@ -108,8 +117,8 @@ class Equilibrium(Tabulated):
         -------
         xarray.Dataset
             By `time` in s from the passage of bucket 0: the complex `voltage` in V and `generator_current` in
-            A, and `generator_power` = |I_g|² R_s/8β in W. Each is the mean over the bucket that begins then,
-            or over the sample if that is shorter.
+            A, and `generator_power`, the sum of |I_g|² R_s/8β over the cavities, in W. Each is the mean over
+            the bucket that begins then, or over the sample if that is shorter.
         """
         # xarray takes longer to import than most equilibria take to solve.
         import xarray as xr
@@ -119,14 +128,11 @@ class Equilibrium(Tabulated):
         )
         station, point = self.machine.stations[name], self.stations[name]
         varying = ripple(self.machine, station, self.form_factor[name])
-        voltage, current = (
-            point.voltage + varying.voltage,
-            point.generator_current + varying.generator_current,
-        )
-        if station.cavity is None:
-            power = np.full(voltage.size, point.generator_power)
-        else:
-            power = coupler_powers(station.cavity, voltage, current)[0]
+        voltage = point.voltage + varying.voltages.sum(axis=0)
+        current = point.generator_current + lumped_current(station, varying.currents)
+        power = np.full(voltage.size, point.generator_power * (station.cavity is None))
+        for cavity, mean, change in zip(station.cavities, point.cavities, varying.currents, strict=True):
+            power += cavity.coupler_powers(0, mean.generator_current + change)[0]
         time = np.arange(voltage.size) * self.machine.ring.revolution_period / voltage.size
         return xr.Dataset(
             {
@@ -140,19 +146,13 @@ class Equilibrium(Tabulated):
 
     def table(self) -> Table:
         """The stations' voltages and powers, with the bunches' lengths and centroids in a note."""
-        fill = self.machine.fill
-        rows = [
-            (
-                name,
-                quantity(abs(point.voltage), "V"),
-                f"{math.degrees(cmath.phase(point.voltage)):.2f}°",
-                f"{abs(np.dot(fill.with_current(1).bunch_currents, self.form_factor[name])):.4f}",
-                quantity(point.generator_power, "W"),
-                quantity(point.peak_power, "W"),
-                quantity(point.reflected_power, "W"),
-            )
-            for name, point in self.stations.items()
-        ]
+        fill, rows = self.machine.fill, []
+        for name, station in self.machine.stations.items():
+            factor = f"{abs(np.dot(fill.with_current(1).bunch_currents, self.form_factor[name])):.4f}"
+            for label, point, _ in labelled_points(station, self.stations[name]):
+                phasor = quantity(abs(point.voltage), "V"), f"{math.degrees(cmath.phase(point.voltage)):.2f}°"
+                powers = point.generator_power, point.peak_power, point.reflected_power
+                rows.append((label, *phasor, factor, *(quantity(power, "W") for power in powers)))
         note = f"Bunch length {_span(self.bunch_length)}, centroid {_span(self.centroid)}"
         if self.edge is None and _natural_length(self.machine) is not None:
             note += f", Touschek ratio {self.touschek_ratio:.3g}"
@@ -202,6 +202,14 @@ def equilibrium(machine: Machine) -> Equilibrium:
         result = _solve(machine)
     else:
         result = _cached(machine)
+    for name, station in machine.stations.items():
+        voltage = result.stations[name].voltage
+        if station.kind == "active" and abs(voltage - station.set_point) > _MISREAD * abs(station.set_point):
+            checks.warn(
+                f"Station {name!r} holds {quantity(abs(voltage), 'V')} at {cmath.phase(voltage):.3g} rad, "
+                "far from its set point, because its controller reads another voltage than the beam meets. "
+                "If that is not meant, give the pickups and the set point the same gain where they meet."
+            )
     if result.edge is not None:
         return result
     depths = np.minimum(result.potential[:, 0], result.potential[:, -1])
@@ -301,7 +309,7 @@ def _tabulate(solution: Trial, branch: str) -> Equilibrium:
         point = station_point(station, -2 * complex(np.dot(machine.fill.bunch_currents, form_factor[name])))
         if station.cavity is not None:
             varying = ripple(machine, station, form_factor[name])
-            point = with_ripple(point, station.cavity, varying.voltage, varying.generator_current)
+            point = with_ripple(point, station, varying.voltages, varying.currents)
         stations[name] = point
     arrays = map(whole_fill, (centroid, length, tau, profile, potential))
     return Equilibrium(
@@ -336,9 +344,7 @@ def _ends(solution: Trial) -> tuple[Array, Array]:
 
 def _natural_length(machine: Machine) -> float | None:
     """|η| σ_δ / ω_s in s, for the driven stations of the lowest harmonic alone."""
-    ring, driven = machine.ring, [station for station in machine.stations.values() if station.set_point]
-    carrier = min(station.carrier for station in driven)
-    voltage = abs(sum(station.set_point for station in driven if station.carrier == carrier))
+    ring, (carrier, voltage) = machine.ring, min(rf_voltages(machine).items())
     if voltage <= ring.loss_voltage:
         return None
     slope = 2 * math.pi * carrier * math.sqrt(voltage**2 - ring.loss_voltage**2)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ....blocks.core.arrays import Array, Complex, Integers, Real
 from ...machine.machine import Machine
+from ...machine.scales import main_rf
 from ...machine.wakes import own_wake_integral
 from .interpolation import EvenInterpolant
 from .passages import Passages
@@ -104,7 +105,7 @@ class BeamLoading(Passages):
     scale
         1 / (η σ_δ² E T0), from ∫ V dτ to Φ, in 1/(V s).
     well_period
-        The period in s of the highest driven voltage, which is the width of a bucket.
+        The period in s of the main RF, which is the width of a bucket.
     """
 
     def __init__(self, machine: Machine, beam_currents: Mapping[str, complex]) -> None:
@@ -113,7 +114,7 @@ class BeamLoading(Passages):
         self.scale = 1 / (
             ring.energy_slip * ring.energy_spread**2 * ring.energy_voltage * ring.revolution_period
         )
-        self.well_period = 1 / max(machine.stations.values(), key=lambda s: abs(s.set_point)).carrier
+        self.well_period = 1 / main_rf(machine)[0]
         reach = 1.5 * self.well_period
         self.wide_grid = Grid(np.full(self.buckets.size, -reach), 2 * reach / _WIDE_POINTS, _WIDE_POINTS)
         self.wide_spectrum = self.wake_spectrum(self.wide_grid)

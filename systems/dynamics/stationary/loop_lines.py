@@ -5,6 +5,7 @@ the voltage once a bucket, which folds all lines onto the `period` bins of a dis
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,12 +26,17 @@ _CHUNK = 1 << 16
 
 
 def loop_correction(
-    station: Station, ring: Ring, period: int, beam_current: complex, lags: Integers
+    station: Station,
+    ring: Ring,
+    period: int,
+    beam_current: complex,
+    lags: Integers,
+    steady: Sequence[complex],
 ) -> Complex:
     """What closing the loops adds to the voltage, `lags` buckets after a current of 1 A in one bucket.
 
-    That current repeats every `period` buckets. At the carrier an active station has no impedance, as its
-    bias holds the mean voltage. Nonlinear blocks are linearised at the phasor `beam_current` in A.
+    That current repeats every `period` buckets. At the carrier the bias acts too, and leaves the direct and
+    the mirror impedance `steady`, in ohm. Nonlinear blocks are linearised at the phasor `beam_current` in A.
 
     Returns
     -------
@@ -39,7 +45,7 @@ def loop_correction(
     """
     station = sampled_for_tables(station, ring)
     impedance = BeamImpedance(station, beam_current)
-    at_carrier = np.array([-impedance.open_loop(0), 0]) * (station.kind == "active")
+    at_carrier = np.array([steady[0] - impedance.open_loop(0), steady[1]])
     if not station.has_feedback:
         return np.multiply.outer(at_carrier / period, np.ones(lags.shape))
     spectrum, reach = np.zeros((2, period), complex), _reach(period)
@@ -51,8 +57,7 @@ def loop_correction(
         s = 2j * np.pi * ring.rf_frequency / period * lines
         direct, mirror = impedance(s)
         change = np.array([direct - impedance.open_loop(s), mirror])
-        if station.kind == "active":
-            change[:, lines == 0] = at_carrier[:, None]
+        change[:, lines == 0] = at_carrier[:, None]
         for total, part in zip(spectrum, change, strict=True):
             np.add.at(total, lines % period, part)
     return np.fft.ifft(spectrum)[:, lags % period]
@@ -86,19 +91,17 @@ def table_voltage(
 ) -> Complex:
     """The phasor in V that the feed-forward tables add as each of `buckets` passes, with the loops closed.
 
+    Their means are left out, as the station's steady state has them.
     The other arguments are those of `loop_correction`.
     """
     voltage = np.zeros(buckets.size, complex)
     tables = {str(step.output): step.law.added_period() for step in station.netlist.steps}
     for name, table in tables.items():
-        if table is None:
+        if table is None or (table == table[0]).all() or not (repeats := _repeats(table.size, station, ring)):
             continue
         lines = np.arange(-_reach(period), _reach(period))
-        repeats = _repeats(table.size, station, ring) if (table != table[0]).any() else None
-        if repeats is None:
-            table, repeats = table.mean(keepdims=True), ring.harmonic_number * (abs(lines).max() + 1)
         harmonic, rest = np.divmod(lines * (ring.harmonic_number // period), repeats)
-        driven = (rest == 0) & ((lines != 0) | (station.kind == "passive"))
+        driven = (rest == 0) & (lines != 0)
         sampled = replace(station, sample_time=station.sample_time or 1 / ring.rf_frequency)
         s = 2j * np.pi * ring.rf_frequency / period * lines[driven]
         direct, mirror = BeamImpedance(sampled, beam_current).from_table(name, np.asarray(s, complex))

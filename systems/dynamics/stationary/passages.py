@@ -11,6 +11,7 @@ import numpy as np
 
 from ....blocks.core.arrays import Array, Complex, Integers
 from ...machine.machine import Machine
+from ...machine.operating_point import mean_voltage
 from ...machine.ring import Fill
 from ...machine.wakes import cavity_terms, ringing_terms
 from .loop_lines import loop_correction, table_period, table_voltage
@@ -59,11 +60,11 @@ class Passages:
         direct = np.zeros((*lags.shape, self.exponents.size), complex)
         mirror = np.zeros((*lags.shape, len(stations)), complex)
         for k, station in enumerate(stations):
-            self.drive[:, k] = station.set_point
+            current = beam_currents[station.name]
+            self.drive[:, k], *steady = mean_voltage(station, current)
             if station.kind != "ideal":
-                current = beam_currents[station.name]
                 self.drive[:, k] += table_voltage(station, ring, period, current, self.buckets)
-                correction = loop_correction(station, ring, period, current, lags)
+                correction = loop_correction(station, ring, period, current, lags, steady)
                 direct[..., k], mirror[..., k] = -2 * ring.rf_frequency * correction
         direct[..., len(stations) :] = -residues * _all_passages(poles / ring.rf_frequency, lags, period)
         self._direct = direct if self._by_pairs else np.fft.fft(direct, axis=0)

@@ -5,6 +5,7 @@ the linearised station as a disturbance, one revolution harmonic at a time. So t
 tracking.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ import numpy as np
 from ....blocks.cavity import held_weights
 from ....blocks.core.arrays import Complex, Integers
 from ....blocks.core.evaluation import direct_and_mirror
-from ....blocks.core.netlist import Netlist
 from ....blocks.core.realization import realize
 from ...machine.machine import Machine
 from ...machine.station.station import Station
@@ -29,15 +29,15 @@ class Ripple(NamedTuple):
 
     Parameters
     ----------
-    voltage, generator_current
-        In V and A, as means over each interval, shape (intervals,). An interval is a bucket, or a sample
-        if that is shorter.
+    voltages, currents
+        Each cavity's voltage in V and its generator's current in A, as means over each interval, shape
+        (cavities, intervals). An interval is a bucket, or a sample if that is shorter.
     step_inputs
         The first input of each of the netlist's step blocks, by the block's output node, shape (samples,).
     """
 
-    voltage: Complex
-    generator_current: Complex
+    voltages: Complex
+    currents: Complex
     step_inputs: dict[int, Complex]
 
 
@@ -49,36 +49,34 @@ def ripple(machine: Machine, station: Station, form_factor: Complex) -> Ripple:
     ring, station = machine.ring, sampled_for_tables(station, machine.ring)
     samples = _samples(machine, station)
     intervals = max(samples, ring.harmonic_number)
-    voltage = np.zeros(intervals, complex)
-    parts = beam_parts(machine, station, form_factor, intervals)
-    for mode, part in zip(station.cavity_modes, parts, strict=True):
-        voltage += mode.to_voltage * part
+    voltages = beam_parts(machine, station, form_factor, intervals)
     if not station.has_feedback and not station.netlist.steps:
-        return Ripple(voltage - voltage.mean(), np.zeros(intervals, complex), {})
-    driven, generator_current, *step_inputs = responses(machine, station, form_factor)
+        return Ripple(voltages, np.zeros_like(voltages), {})
+    steps, count = station.netlist.steps, len(voltages)
+    watched = [*station.parts.voltages, *station.parts.currents, *(step.sources[0] for step in steps)]
+    read, currents, step_inputs = np.split(
+        responses(machine, station, form_factor, watched), [count, 2 * count]
+    )
+    # A sampled controller reads the means over the sample before.
+    driven = np.roll(read, -(station.sample_time is not None), axis=1) - beam_parts(
+        machine, station, form_factor, samples
+    )
     middles = (np.arange(intervals) + 0.5) * samples / intervals
-    voltage += np.interp(middles, np.arange(samples) + 0.5, driven, period=samples)
-    held = generator_current[middles.astype(int)]
-    outputs = [step.output for step in station.netlist.steps]
-    return Ripple(voltage - voltage.mean(), held - held.mean(), dict(zip(outputs, step_inputs, strict=True)))
+    voltages += [np.interp(middles, np.arange(samples) + 0.5, part, period=samples) for part in driven]
+    voltages, held = (
+        part - part.mean(axis=1, keepdims=True) for part in (voltages, currents[:, middles.astype(int)])
+    )
+    return Ripple(
+        voltages, held, {step.output: signal for step, signal in zip(steps, step_inputs, strict=True)}
+    )
 
 
-def beam_parts(machine: Machine, station: Station, form_factor: Complex, count: int) -> list[Complex]:
-    """The beam's part of each cavity mode, less its mean, over `count` even intervals of the turn."""
+def beam_parts(machine: Machine, station: Station, form_factor: Complex, count: int) -> Complex:
+    """The beam's part of each cavity's voltage in V, less its mean, in `count` intervals of the turn."""
     ring, pulses = machine.ring, _pulses(machine, form_factor)
     turn = machine.fill.buckets, ring.harmonic_number, count, ring.revolution_period
-    return [mode.from_beam * _interval_means(mode.pole, pulses, *turn) for mode in station.cavity_modes]
-
-
-def linear_station(station: Station, beam_current: complex) -> tuple[Netlist, int]:
-    """A copy of the linear netlist at this phasor in A, and the node of the generator's current in it."""
-    sampled = station.sample_time is not None
-    net = station.small_signal(sampled, beam_current, tables_as_inputs=True).copy()
-    main = max(station.cavity_modes, key=lambda mode: abs(mode.residue / mode.pole))
-    drive = net.node((main.element.source, 1 / main.from_beam))
-    if sampled:
-        net.wire(station.netlist.inputs["beam_current"], drive, -1)
-    return net, station.netlist.outputs.get("generator_current", drive)
+    parts = [mode.residue * _interval_means(mode.pole, pulses, *turn) for mode in station.cavity_modes]
+    return np.array(parts, complex).reshape(-1, count)
 
 
 def _samples(machine: Machine, station: Station) -> int:
@@ -107,11 +105,8 @@ def _interval_means(
     return held_weights(pole, length)[1] * np.fft.ifft(at_start) + within - within.mean()
 
 
-def responses(machine: Machine, station: Station, form_factor: Complex, node: int | None = None) -> Complex:
-    """The generator's part of the voltage, its current and each step's input, shape (signals, samples).
-
-    Each is less its mean. The signal at a `node` of the station's netlist may take the current's place.
-    """
+def responses(machine: Machine, station: Station, form_factor: Complex, nodes: Sequence[int]) -> Complex:
+    """The signals at these `nodes` of the station's netlist, less their means, shape (nodes, samples)."""
     sampled, modes, samples = (
         station.sample_time is not None,
         station.cavity_modes,
@@ -120,10 +115,10 @@ def responses(machine: Machine, station: Station, form_factor: Complex, node: in
     turn, current = machine.ring.revolution_period, np.zeros(samples, complex)
     places = machine.fill.buckets * samples // machine.ring.harmonic_number
     np.add.at(current, places, _pulses(machine, form_factor) * samples / turn)
-    net, generator_current = linear_station(station, complex(current.mean()))
+    net = station.small_signal(sampled, complex(current.mean())).copy()
     beam = station.netlist.inputs["beam_current"]
-    # A sampled controller reads the means over the sample before.
-    read = current, *beam_parts(machine, station, form_factor, samples)
+    parts = beam_parts(machine, station, form_factor, samples)
+    read = current, *(part / mode.to_voltage for part, mode in zip(parts, modes, strict=True))
     sources = [np.roll(signal, int(sampled)) for signal in read]
     targets = [beam, *(mode.element.output for mode in modes)]
     for step in station.netlist.steps:
@@ -133,22 +128,18 @@ def responses(machine: Machine, station: Station, form_factor: Complex, node: in
     inputs = [net.node() for _ in targets]
     for source, target in zip(inputs, targets, strict=True):
         net.wire(source, target)
-    voltage = net.node((net.outputs["voltage"], 1))
     if not sampled:
-        # The beam's part is given, so the beam must not drive the modes a second time.
-        for mode, part in zip(modes, inputs[1:], strict=False):
+        # The beam's part is given, so the beam must not drive the cavities a second time.
+        for mode in modes:
             net.wire(inputs[0], mode.element.source, -mode.from_beam)
-            net.wire(part, voltage, -mode.to_voltage)
-    watched = [voltage, generator_current if node is None else node]
-    watched += [step.sources[0] for step in station.netlist.steps]
     net.inputs = {str(k): node for k, node in enumerate(inputs)}
-    net.outputs = {str(k): node for k, node in enumerate(watched)}
+    net.outputs = {str(k): node for k, node in enumerate(nodes)}
 
     spectra = np.fft.fft(sources).T
     sizes = abs(spectra)
     sounding = (sizes > _SILENT * sizes.max(axis=0)).any(axis=1)
     lines = np.flatnonzero(sounding | np.roll(sounding[::-1], 1))
-    lines, response = lines[lines != 0], np.zeros((samples, len(watched)), complex)
+    lines, response = lines[lines != 0], np.zeros((samples, len(nodes)), complex)
     system = realize(net)
     for first in range(0, lines.size, _CHUNK):
         some = lines[first : first + _CHUNK]

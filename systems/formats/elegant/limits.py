@@ -60,7 +60,7 @@ def _of_station(station: Station) -> Iterator[str]:
         yield "RFMODE does not read the beam's phase, so it has no damper. Leave the damper out."
     if station.set_point_table is not None or station.drive_table is not None:
         yield "RFMODE has no set_point_table or drive_table that repeats every turn. Leave them out."
-    if getattr(station.generator, "limit", None) is not None:
+    if station.kind == "active" and any(bound.limiters for bound in station.parts.bounds):
         yield "RFMODE's generator has no limit (saturation) and no anti_windup. Leave them out."
     elif station.generator is not None:
         yield from _of_block("generator", station.generator)

@@ -10,7 +10,6 @@ import xarray as xr
 
 from ....blocks.core import checks
 from ....blocks.core.arrays import Complex, Real
-from ...machine.operating_point import coupler_powers
 from ...tracking.beam.bunches import BUNCH_RECORDS
 from ...tracking.rf.fields import STATION_RECORDS
 from ..tables.sdds import Page, sdds_pages
@@ -203,7 +202,7 @@ def _cavity_means(readings: Readings, ticks: _Ticks, span: slice) -> tuple[float
     cavity, current = readings.cavity, ticks.current[span]
     ends = ticks.voltage[span.start : span.stop + 1]
     voltage, square = ticks.voltage[span], float(np.mean(abs(ticks.voltage[span]) ** 2))
-    forward, reflected = (float(np.mean(power)) for power in coupler_powers(cavity, voltage, current))
+    forward, reflected = (float(np.mean(power)) for power in cavity.coupler_powers(voltage, current))
     rise = (abs(ends[-1]) ** 2 - abs(ends[0]) ** 2) / (4 * cavity.residue * readings.interval * current.size)
     given = np.mean((ends[1:] + ends[:-1]) / 2 * current.conj()).real / 2
     beam, mean = given - square / (2 * cavity.loaded_impedance) - rise, voltage.mean()

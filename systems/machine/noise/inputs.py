@@ -9,14 +9,10 @@ it too.
 import math
 from typing import Literal, NamedTuple
 
-from ....blocks import Generator
 from ....blocks.core import checks
 from ..machine import Machine
-from ..operating_point import StationPoint
-from ..station import wiring
 from ..station.modulation import BEAM_PHASE
 from ..station.station import Station
-from ..station.wiring import blocks_in
 
 Place = Literal["generator", "pickup", "detuning", "damper", "port", "kick", "feedback"]
 _UNITS = {"detuning": "Hz", "damper": "rad", "kick": "V", "feedback": "s"}
@@ -95,21 +91,8 @@ def station_ports(station: Station) -> list[str]:
     return [port for port in station.netlist.inputs if port != BEAM_PHASE]
 
 
-def mode_phasors(station: Station, point: StationPoint) -> tuple[list[complex], list[complex]]:
-    """For each cavity mode at the `point`: its voltage in V, and the generator's drive of it in V/s."""
-    modes = station.cavity_modes
-    if len(modes) == 1:
-        return [point.voltage], [modes[0].residue * point.generator_current]
-    nodes = station.steady_state(wiring.without_hard_limits(station.netlist), point.beam_current).nodes
-    others = [complex(mode.to_voltage * nodes[mode.element.output]) for mode in modes[1:]]
-    voltages = [point.voltage - sum(others), *others]
-    return voltages, [
-        -m.pole * v - m.residue * point.beam_current for m, v in zip(modes, voltages, strict=True)
-    ]
-
-
 def _am_to_pm(station: Station) -> float:
-    found = {block.am_to_pm for block in blocks_in((station.generator, station.custom), Generator)}
+    found = set() if station.kind == "ideal" else {part.block.am_to_pm for part in station.parts.generators}
     if len(found) > 1:
         checks.warn(
             f"Station {station.name!r}: its generators differ in am_to_pm, but share one input for their "

@@ -10,11 +10,13 @@ from ....blocks import Block, Cavity, Gain, Generator, as_block
 from ....blocks.core import checks
 from ....blocks.core.block import Circuit, single_ported
 from ....blocks.core.checks import Hertz, Radians, Ratio, Seconds, Volts
-from ....blocks.core.netlist import Netlist
+from ....blocks.core.netlist import Netlist, Regulation
 from ....blocks.core.steady import NoSteadyState, SteadyState, linearized, steady_state
 from ...diagram.diagram import Diagram, find_signal
 from . import modulation, wiring
-from .plant import CavityMode, cavity_modes, sampled_netlist
+from .cavities import CavityPart, lumped
+from .parts import Parts
+from .plant import sampled_netlist
 
 
 @dataclass(frozen=True)
@@ -22,15 +24,15 @@ class Station:
     """A cavity that a generator and its feedback hold at a set point.
 
     The controller's output, plus a constant bias, drives the generator. The bias is the one that makes the
-    mean voltage equal the set point in the steady state. `passive`, `ideal` and `from_diagram` make other
-    stations.
+    mean of what the controller reads equal the set point in the steady state. `passive`, `ideal` and
+    `from_diagram` make other stations.
 
     Parameters
     ----------
     name
         Any text, by which results and parameters know the station.
     cavity
-        The `Cavity`.
+        The `Cavity`. For a diagram of several, it is their lumped equivalent.
     voltage
         The set point in V.
     phase
@@ -158,7 +160,7 @@ class Station:
             The input that gets the constant drive, unless it is called so. Without one, that is added to the
             beam current.
         loop_at
-            The block after which `loop()` cuts; by default the one that drives the cavity.
+            The block after which `loop()` cuts; by default the last one that all loops share.
         damper
             As for any station. The diagram must have a set point.
 
@@ -211,7 +213,7 @@ class Station:
             raise ValueError(f"{owner}: a set_point_table needs a controller. Give one, or a drive_table.")
         if self.custom is not None:
             object.__setattr__(self, "custom", self.custom.copy())
-            object.__setattr__(self, "cavity", self._custom_cavity())
+            object.__setattr__(self, "cavity", self._lumped_cavity())
         elif not isinstance(self.cavity, Cavity) and (self.cavity is not None or self.frequency is None):
             raise TypeError(f"{owner}: cavity must be a Cavity, not {self.cavity!r}. Or use Station.ideal.")
         if self.kind == "ideal":
@@ -247,30 +249,53 @@ class Station:
 
     @property
     def power_limit(self) -> float | None:
-        """The forward power in W at the generator's limit, limit² R_s/8β; None with no limit or coupler."""
-        limit = self.generator.limit if isinstance(self.generator, Generator) else None
-        if limit is None or self.cavity is None or not self.cavity.coupling:
+        """The forward power in W at the generators' limits, Σ I² R_s/8β; None with no limit or coupler."""
+        if self.kind != "active":
             return None
-        return limit**2 * self.cavity.shunt_impedance / (8 * self.cavity.coupling)
+        pairs = zip(self.cavities, self.parts.bounds, strict=True)
+        power = sum(float(cavity.coupler_powers(0, bound.largest)[0]) for cavity, bound in pairs)
+        return power if 0 < power < math.inf else None
 
     @property
     def diagram(self) -> Diagram:
         """The block diagram. A nonlinear one has the set point and the bias for no beam as input values."""
         diagram = self._wired()
-        if self.kind == "active" and self.netlist.steps and {"set_point", "bias"} <= set(diagram.inputs):
-            bias = self._operating_state(self.netlist, 0)[1].nodes[self.netlist.inputs["bias"]]
-            diagram.input("set_point", value=self.set_point).input("bias", value=complex(bias))
+        is_tuned = any(cavity.tuner is not None for cavity in self.cavity_modes)
+        if self.kind == "active" and self.netlist.steps and (is_tuned or "set_point" in diagram.inputs):
+            nodes, net = self.operating_state(0).nodes, self.netlist
+            bias = "bias" if "bias" in diagram.inputs else "beam_current"
+            if "set_point" in diagram.inputs:
+                diagram.input("set_point", value=self.set_point)
+            diagram.input(bias, value=complex(nodes[net.inputs["bias"]]))
+            # With Lorentz force the resonance curve folds over, and the set point picks the branch.
+            held = sum(cavity.to_voltage * nodes[cavity.element.output] for cavity in self.cavity_modes)
+            diagram.start_at("voltage", complex(held), by=bias)
         return diagram
+
+    @cached_property
+    def parts(self) -> Parts:
+        """The cavities, generators and pickups in the diagram of a station that is not ideal."""
+        return Parts(self._wired().netlist(), self._owner)
 
     @cached_property
     def netlist(self) -> Netlist:
         """The circuit, with the inputs beam_current, set_point and bias, and the output voltage."""
-        return wiring.completed_netlist(self._wired())
+        return self._wired().netlist() if self.kind == "ideal" else self.parts.netlist
+
+    @property
+    def cavity_modes(self) -> list[CavityPart]:
+        """The resonances that the beam drives; one, unless the diagram is custom."""
+        return [] if self.kind == "ideal" else self.parts.cavities
 
     @cached_property
-    def cavity_modes(self) -> list[CavityMode]:
-        """The resonances that the beam drives; one, unless the diagram is custom."""
-        return [] if self.kind == "ideal" else cavity_modes(self.netlist, self._owner)
+    def cavities(self) -> list[Cavity]:
+        """Each of the `cavity_modes` as the `Cavity` that the beam meets."""
+        return [mode.as_seen(self.carrier) for mode in self.cavity_modes]
+
+    @property
+    def cavity_labels(self) -> list[str]:
+        """How results name the `cavities`: by the station and the block, as in "main.first"."""
+        return [f"{self.name}.{mode.name}" for mode in self.cavity_modes]
 
     def loop(self, sampled: bool = False, beam_current: complex = 0) -> Block:
         """The loop gain L without the beam's response, cut after the generator.
@@ -346,13 +371,13 @@ class Station:
         if sampled and self.kind != "ideal":
             if self.sample_time is None:
                 raise ValueError(f"{self._owner} has no sample_time. Give it one, or use sampled=False.")
-            net = sampled_netlist(net, self.cavity_modes, self.sample_time)
+            net = sampled_netlist(self.parts, self.sample_time)
         if not net.steps:
             return net
         return linearized(*self._operating_state(net, beam_current), self.sample_time, tables_as_inputs)
 
     def steady_state(self, net: Netlist, beam_current: complex) -> SteadyState:
-        """The constant state at the set point.
+        """The constant state in which the controller reads the set point.
 
         Parameters
         ----------
@@ -373,11 +398,15 @@ class Station:
         checks.finite(self._owner, beam_current=beam_current)
         resting = {} if self.custom is None else self.custom.resting_inputs()
         inputs = resting | {"beam_current": beam_current, "set_point": self.set_point}
-        regulate = ("bias", "voltage", self.set_point) if self.kind == "active" else None
+        regulate = Regulation("bias", self.parts.error) if self.kind == "active" else None
         try:
             return steady_state(net, inputs, self.sample_time, regulate)
         except NoSteadyState as error:
             raise NoSteadyState(f"{self._owner} cannot hold its voltage. {error}") from None
+
+    def operating_state(self, beam_current: complex) -> SteadyState:
+        """The `steady_state` at the phasor `beam_current` in A, without the limits if they allow none."""
+        return self._operating_state(self.netlist, beam_current)[1]
 
     @property
     def _owner(self) -> str:
@@ -422,25 +451,17 @@ class Station:
             wiring.add_anti_windup(diagram, generator, self.anti_windup, self.sample_time or 1 / self.carrier)
         return diagram
 
-    def _custom_cavity(self) -> Cavity:
-        """The diagram's Cavity, or one with the same pole and no coupler."""
-        mode = max(self.cavity_modes, key=lambda mode: abs(mode.residue) / abs(mode.pole or 1))
-        for cavity in wiring.blocks_in(self.custom, Cavity):
-            if cavity.pole == mode.pole:
-                return cavity
-        if self.frequency is None or mode.pole.real >= 0:
+    def _lumped_cavity(self) -> Cavity:
+        """One `Cavity` for those of the diagram that a generator drives."""
+        driven = [mode for mode in self.cavity_modes if mode.share]
+        carrier = next((mode.block.frequency for mode in driven if mode.block), self.frequency)
+        if carrier is None or any(mode.pole.real >= 0 for mode in self.cavity_modes):
             raise ValueError(f"{self._owner}: the diagram has no Cavity block. Add one, or give frequency=.")
-        decay, detuning = -mode.pole.real, mode.pole.imag / (2 * math.pi)
-        quality = math.pi * (self.frequency + detuning) / decay
-        return Cavity(self.frequency, abs(mode.residue) / decay, quality, 0, detuning)
+        return lumped([mode.as_seen(carrier) for mode in driven])
 
     def _default_cut(self, diagram: Diagram) -> str:
-        """After the one block that drives the cavity, or else after the cavity."""
-        holder = next(
-            (name for name, b in diagram.blocks.items() if self.cavity in list(wiring.blocks_in(b, Cavity))),
-            None,
-        )
-        if holder is not None and isinstance(diagram.blocks[holder], Cavity):
-            drivers = [name for name in diagram.graph.predecessors(holder) if isinstance(name, str)]
-            return drivers[0] if len(drivers) == 1 and drivers[0] in self.netlist.signals else holder
+        """After the last block that every loop passes on its way to the cavities, or else after a cavity."""
+        for name in [*wiring.blocks_on_every_loop(diagram), *wiring.cavity_blocks(diagram)]:
+            if name in self.netlist.signals:
+                return name
         raise ValueError(f"{self._owner}: say where to cut the loop, with loop_at= and a block's name.")

@@ -1,15 +1,11 @@
 """The diagram of a station: the standard one, and a user's own brought to the same ports."""
 
-from collections.abc import Iterator
-from dataclasses import fields, is_dataclass
-from typing import TypeVar
+import networkx as nx
 
 from ....blocks import Block, Cavity, Delay, Generator, PhaseDetector, Saturation, TunedCavity
 from ....blocks.core import checks
 from ....blocks.core.netlist import Element, Netlist, StepElement
 from ...diagram.diagram import Diagram
-
-Kind = TypeVar("Kind", bound=Block)
 
 CONTROLLER_PORTS = ("in", "set_point", "bias")
 _USUAL_NAMES = {
@@ -81,22 +77,34 @@ def with_standard_ports(diagram: Diagram, owner: str, given: dict[str, str | Non
     return diagram.copy().rename_ports(renamed["input"], renamed["output"])
 
 
-def completed_netlist(diagram: Diagram) -> Netlist:
-    """The netlist with a set_point and a bias, whether or not the diagram has them.
+def cavity_blocks(diagram: Diagram) -> list[str]:
+    """The names of the blocks that hold a `Cavity`."""
+    parts = {name: block.netlist().parts for name, block in diagram.blocks.items()}
+    return [name for name in parts if any(isinstance(part.block, Cavity) for part in parts[name])]
 
-    A diagram with no set point works on the deviation from it. With no bias, the constant drive is added
-    to the beam current.
-    """
-    net = diagram.netlist()
-    if "set_point" not in net.inputs:
-        net.inputs["set_point"] = net.node()
-        net.outputs["voltage"] = net.node((net.outputs["voltage"], 1), (net.inputs["set_point"], 1))
-    if "bias" not in net.inputs:
-        inner = net.inputs["beam_current"]
-        for name in ("beam_current", "bias"):
-            net.inputs[name] = net.node()
-            net.wire(net.inputs[name], inner)
-    return net
+
+def loop_graph(diagram: Diagram) -> "nx.DiGraph[str]":
+    """Which block feeds which, without the wires to the cavities' tuners."""
+    cavities, graph = cavity_blocks(diagram), nx.DiGraph()
+    graph.add_nodes_from(diagram.blocks)
+    for source, _, target, port, _ in diagram.connections:
+        if source in graph and target in graph and not (target in cavities and port == "tuner"):
+            graph.add_edge(source, target)
+    return graph
+
+
+def blocks_on_every_loop(diagram: Diagram) -> list[str]:
+    """The blocks that all paths from a cavity to a cavity pass, the nearest to those ends first."""
+    graph, cavities = loop_graph(diagram), cavity_blocks(diagram)
+
+    def has_loop(graph: "nx.DiGraph[str]") -> bool:
+        fed = {after for cavity in cavities for after in graph[cavity]}
+        return any(nx.has_path(graph, after, cavity) for after in fed for cavity in cavities)
+
+    if not has_loop(graph):
+        return []
+    by_distance = nx.multi_source_dijkstra_path_length(graph.reverse(), cavities)
+    return [n for n in by_distance if n not in cavities and not has_loop(nx.restricted_view(graph, [n], []))]
 
 
 def is_hard_limit(element: Element) -> bool:
@@ -115,16 +123,3 @@ def without_hard_limits(net: Netlist) -> Netlist:
     for step in filter(is_hard_limit, net.steps):
         result.wire(step.sources[0], step.output)
     return result
-
-
-def blocks_in(value: object, kind: type[Kind]) -> Iterator[Kind]:
-    """Every block of this `kind` inside a block or a diagram."""
-    if isinstance(value, kind):
-        yield value
-    elif isinstance(value, Diagram):
-        yield from blocks_in(tuple(value.blocks.values()), kind)
-    elif isinstance(value, tuple):
-        for part in value:
-            yield from blocks_in(part, kind)
-    elif isinstance(value, Block) and is_dataclass(value):
-        yield from blocks_in(tuple(getattr(value, field.name) for field in fields(value)), kind)

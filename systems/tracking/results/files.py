@@ -19,7 +19,7 @@ from .store import Column, FileStore, Store
 
 RESULT, CHECKPOINT, RECORDS = "run.nc", "checkpoint.npz", "records.partial"
 FORMAT, FORMAT_VERSION = "ringloop run", 1
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 _LOADED_AT_ONCE = 1 << 27
 """Bytes. A smaller run is read whole, so that its file is closed and may be replaced."""
 
@@ -101,7 +101,13 @@ def remove_records(folder: Path) -> None:
 
 
 def open_records(folder: Path, columns: Mapping[str, Column], counts: Mapping[str, int]) -> FileStore:
-    """The records up to a checkpoint. Those of a run that ended come back from its result."""
+    """The records up to a checkpoint. Those of a run that ended come back from its result.
+
+    A run from a checkpoint of version 1 or 2 goes on as it began, with no records of single cavities.
+    """
+    columns = {
+        name: c for name, c in columns.items() if not counts or name in counts or "cavity" not in c.dims
+    }
     store = FileStore(columns, folder / RECORDS, counts)
     missing = [name for name in columns if store.counts[name] < counts.get(name, 0)]
     if missing and (folder / RESULT).exists():

@@ -1,6 +1,6 @@
-"""Checkpoints of format version 1, as the present version holds them."""
+"""Checkpoints of format versions 1 and 2, as the present version holds them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,24 @@ def array_from_version_1(read: Callable[[str], Array], name: str, waves: int) ->
     if name.startswith("bunches.shape."):
         return _padded(read(name).T, waves, 0).T
     return read(name)
+
+
+def array_from_version_2(read: Callable[[str], Array], name: str, state: Mapping[str, Array]) -> Array:
+    """The array `name` of the present `state`, from the arrays that `read` gives by name.
+
+    Version 2 did not keep a generator's drive apart from what a tuner does. So the rows that a station's
+    `outputs` lack are filled with the whole drives, and its tuners start from zero.
+    """
+    station, _, key = name.partition(".")
+    if f"{station}.held" not in state or key not in ("held", "outputs"):
+        return read(name)
+    if key == "held":
+        return np.zeros_like(state[name])
+    outputs, cavities, tuners = read(name), len(state[f"{station}.forced"]), len(state[f"{station}.held"])
+    lacking = len(state[name]) - tuners - len(outputs)
+    return _padded(
+        np.vstack([outputs, outputs[1 : 3 * cavities : 3][cavities - lacking :]]), len(state[name]), 0
+    )
 
 
 def _padded(array: Array, rows: int, value: int) -> Array:

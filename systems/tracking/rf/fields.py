@@ -1,7 +1,8 @@
 """The voltages of all stations and modes, and the bunch-by-bunch feedback: the serial part of a turn."""
 
 import cmath
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,7 @@ STATION_RECORDS = {
     "wall_power": "W",
     "beam_power": "W",
 }
+CAVITY_RECORDS = {f"cavity_{name}": unit for name, unit in STATION_RECORDS.items()}
 _RUNAWAY = 100
 """A generator's voltage of this many times that of all stations together is no transient that a beam
 survives."""
@@ -188,33 +190,49 @@ class Fields:
             rest = -self.machine.ring.loss_voltage if self.feedback is None else self.forces.constant
             self.forces.constant[:] = rest + self._kick(last).real
 
-    def summary(self, turn: int) -> Real:
-        """The `STATION_RECORDS` by (record, station), as means over `turn`, which has just been run."""
-        return np.array([self._station_summary(name, turn) for name in self.machine.stations]).T
+    def summary(self, turn: int) -> tuple[Real, Real]:
+        """The `STATION_RECORDS` as means over `turn`, which has just been run.
 
-    def _station_summary(self, name: str, turn: int) -> tuple[float, ...]:
-        period, cavity = self.machine.ring.revolution_period, self.machine.stations[name].cavity
-        if cavity is None:
-            (column,) = self.columns[name]
-            shaken = any(column == own for own, _, _ in self._shaken)
-            voltage = complex(self.forces.voltage[column].mean() if shaken else self.waves.steady[column])
-            power = (voltage * self.waves.spectrum[column].sum().conjugate()).real / period
-            return abs(voltage), cmath.phase(voltage), power, 0, 0, power
-        run, beam, exact_square = self.runs[name], 0.0, 0.0
-        for k in run.modes:
+        The first array is by (record, station). The second is by (record, cavity), for the cavities of those
+        stations that have several.
+        """
+        stations, cavities = [], []
+        for name in self.machine.stations:
+            rows = list(self._cavity_means(name, turn)) if name in self.runs else [self._ideal_means(name)]
+            stations.append([sum(column) for column in zip(*rows, strict=True)])
+            cavities += rows if len(rows) > 1 else []
+        by_station, by_cavity = (
+            np.array([(abs(voltage), cmath.phase(voltage), *powers) for voltage, *powers in rows]).T
+            for rows in (stations, cavities)
+        )
+        return by_station, by_cavity
+
+    def _ideal_means(self, name: str) -> tuple[complex, ...]:
+        (column,) = self.columns[name]
+        shaken = any(column == own for own, _, _ in self._shaken)
+        voltage = complex(self.forces.voltage[column].mean() if shaken else self.waves.steady[column])
+        power = (
+            voltage * self.waves.spectrum[column].sum().conjugate()
+        ).real / self.machine.ring.revolution_period
+        return voltage, power, 0, 0, power
+
+    def _cavity_means(self, name: str, turn: int) -> Iterator[tuple[complex, ...]]:
+        """For each cavity: its voltage, and the forward, reflected, wall and beam power."""
+        run, period = self.runs[name], self.machine.ring.revolution_period
+        for k, cavity, mean in zip(run.modes, run.station.cavities, run.averages(turn), strict=True):
             work, integral = self._bunch_sums(k, self.waves, self.forces, -0.5 / self._poles[k].real)
-            beam, exact_square = beam + work.real / period, exact_square + integral / period
-        mean = run.averages(turn)
-        square = mean.voltage_squared
-        if run.schedule.repeats_every_turn:
-            square += exact_square - mean.beam_part_squared
-        wall = square / (2 * cavity.shunt_impedance)
-        if cavity.coupling:
-            forward = mean.current_squared * cavity.shunt_impedance / (8 * cavity.coupling)
-        else:
-            forward = np.inf if mean.current_squared else 0.0
-        reflected = forward - mean.product / 2 + cavity.coupling * wall
-        return abs(mean.voltage), cmath.phase(mean.voltage), forward, reflected, wall, beam
+            square = mean.voltage_squared
+            if run.schedule.repeats_every_turn:
+                square += integral / period - mean.beam_part_squared
+            wall = square / (2 * cavity.shunt_impedance)
+            forward = float(cavity.coupler_powers(0, math.sqrt(mean.current_squared))[0])
+            yield (
+                mean.voltage,
+                forward,
+                forward - mean.product / 2 + cavity.coupling * wall,
+                wall,
+                work.real / period,
+            )
 
     def _tabulate(self) -> None:
         waves, ring = waves_of(self.machine), self.machine.ring

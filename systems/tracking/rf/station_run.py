@@ -1,7 +1,7 @@
 """One station with a cavity, stepped through the turns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +23,22 @@ _SETTLED, _CHECKED_EVERY = 1e-8, 8
 lengths."""
 _SETTLING_TURNS, _SETTLING_SAMPLES = 3000, 4_000_000
 """The most that the start may take: 10⁻⁸ for a comb that keeps 99.4% a turn, and a tenth of a second."""
-_STATE = ("inputs", "outputs", "carried", "design_beam", "bias", "forced", "closed", "tripped", "count")
+_STATE = (
+    "inputs",
+    "outputs",
+    "carried",
+    "design_beam",
+    "bias",
+    "forced",
+    "held",
+    "closed",
+    "tripped",
+    "count",
+)
 
 
 class Averages(NamedTuple):
-    """Means over a turn of V, |V|², |I_g|², Re(I_g conj V), and of |V|² for the sampled beam's part."""
+    """A cavity's means over a turn of V, |V|², |I_g|², Re(I_g conj V), and |V|² of the beam's part."""
 
     voltage: complex
     voltage_squared: float
@@ -74,13 +85,14 @@ class StationRun:
             in_a_turn = ring.revolution_period / self.sample_time
             self.pickup = PhasePickup(modes.start, 2 * math.pi * station.carrier, in_a_turn, buckets.size)
         self.inputs = np.zeros((len(self.circuit.varying), columns), complex)
-        self.outputs = np.zeros((3 * count + len(signals) + len(self.circuit.own_drive), columns), complex)
+        self.outputs = np.zeros((3 * count + len(signals) + len(self.circuit.extras), columns), complex)
         self.carried = np.zeros((count, 3), complex)
         self.design_beam = np.zeros(len(self.circuit.varying), complex)
         self.bias, self.forced = np.zeros((), complex), np.zeros(count, complex)
+        self.held = np.zeros(sum(mode.tuner is not None for mode in station.cavity_modes), complex)
         self.closed, self.tripped = np.ones((), bool), np.zeros((), bool)
         self.count = np.zeros((), int)
-        self.program = self.circuit.program(0, self.forced, signals)
+        self.program = self.circuit.program(0, self.forced, self.held, signals)
         self._tabulate()
 
     @property
@@ -101,9 +113,9 @@ class StationRun:
         """Take over the numbers of `station`, and keep the state."""
         self.circuit = station_circuit(station, self.sample_time, bool(self.closed), self._played)
         if self.tripped:
-            self.forced[:] = 0
-            self.forced[0] = station.cavity_modes[0].pole * self.outputs[2, self.count]
-        program = self.circuit.program(complex(self.bias), self.forced, self.signals)
+            offsets = self.outputs[2 : 3 * len(self.modes) : 3, self.count]
+            self.forced[:] = offsets * [mode.pole for mode in station.cavity_modes]
+        program = self.circuit.program(complex(self.bias), self.forced, self.held, self.signals)
         if not program.take_over(self.program):
             raise ValueError(
                 f"Station {station.name!r}: an event adds a block or changes a delay line's size, which "
@@ -121,10 +133,10 @@ class StationRun:
         self.rebuild(station)
 
     def switch(self, closed: bool, tripped: bool = False) -> None:
-        """Close the loops, or hold the drive at its last mean, or switch it off."""
+        """Close the loops, or hold the drive and the tuners at their last means, or switch the drive off."""
         self.closed[...], self.tripped[...] = closed, tripped
-        drives = self.outputs[1 : 3 * len(self.modes) : 3, min(int(self.count), 1) : self.count + 1]
-        self.forced[:] = 0 if closed else drives.mean(axis=1)
+        means = self._drives_and_tuners[:, min(int(self.count), 1) : self.count + 1].mean(axis=1)
+        self.forced[:], self.held[:] = np.split(means * (not closed), [len(self.modes)])
         self.rebuild(self.station)
 
     def start(self, waves: Waves, sources: Sources, forces: Forces, settle: bool) -> float:
@@ -150,6 +162,9 @@ class StationRun:
         self.rebuild(self.station)
         self.program.load(steady)
         self.outputs[: len(self.circuit.outputs)] = steady.nodes[self.circuit.outputs, None]
+        self.outputs[3 * len(self.modes) + len(self.signals) :] = steady.nodes[
+            list(self.circuit.extras), None
+        ]
 
         turn = -max(min(_SETTLING_TURNS, _SETTLING_SAMPLES // schedule.most_samples), 2) if settle else -1
         to_sample_end = (schedule.wait(turn) - int(schedule.arrivals[0])) * schedule.tick
@@ -194,20 +209,31 @@ class StationRun:
             self.count[...], turn = sampling.samples, turn + 1
         return math.sqrt(size / after.centroid.size)
 
-    def averages(self, turn: int) -> Averages:
-        """Over the samples of `turn`, which has just been run."""
-        count, modes = int(self.count), len(self.modes)
+    def averages(self, turn: int) -> Iterator[Averages]:
+        """For each cavity, over the samples of `turn`, which has just been run."""
+        count = int(self.count)
         first = int(count > 0 and self.schedule.wait(turn + 1) == 0)
         last = max(first + count, 1)
-        induced, outputs = self.inputs[:modes, first + 1 : last + 1], self.outputs[: 3 * modes, first:last]
-        voltage = (induced + outputs[2::3]).sum(axis=0)
-        for k, (of_start, of_drive) in enumerate(self._mean_weights):
-            voltage += of_start * outputs[3 * k] + of_drive * outputs[3 * k + 1]
-        drive = self.outputs[-1, first:last] if self.circuit.own_drive else outputs[1]
-        current = (drive - self._steps[0, 3] * outputs[2]) * (1 / abs(self.station.cavity_modes[0].residue))
-        pairs = (voltage, voltage), (current, current), (voltage, current), (induced, induced)
-        means = (float(np.vdot(a, b).real) / (last - first) for a, b in pairs)
-        return Averages(complex(voltage.sum()) / (last - first), *means)
+        for k, (mode, (of_start, of_drive)) in enumerate(
+            zip(self.station.cavity_modes, self._mean_weights, strict=True)
+        ):
+            induced, (start, drive, offset) = (
+                self.inputs[k, first + 1 : last + 1],
+                self.outputs[3 * k : 3 * k + 3, first:last],
+            )
+            voltage = induced + offset + of_start * start + of_drive * drive
+            current = (self._drives_and_tuners[k, first:last] - mode.pole * offset) * (
+                bool(mode.share) / mode.residue
+            )
+            pairs = (voltage, voltage), (current, current), (voltage, current), (induced, induced)
+            means = (float(np.vdot(a, b).real) / (last - first) for a, b in pairs)
+            yield Averages(complex(voltage.sum()) / (last - first), *means)
+
+    @property
+    def _drives_and_tuners(self) -> Complex:
+        """By sample: the generator's own drive of each cavity in V/s, and each tuner's detuning in Hz."""
+        extras = len(self.circuit.extras)
+        return self.outputs[-extras:] if extras else self.outputs[1 : 3 * len(self.modes) : 3]
 
     def recorded(self) -> Complex:
         """The `signals` by (signal, sample), in the samples that began in the last turn."""

@@ -173,6 +173,14 @@ def test_a_file_of_earlier_beam_models_is_kept_and_all_its_points_are_done_again
     assert not scan_file.has_earlier_models(scan_file.read(file)[0])
 
 
+@pytest.mark.parametrize(
+    ("station", "is_earlier"), [('"cavity":', False), ('"custom":', True), ('"tuner":', True)]
+)
+def test_the_second_beam_models_differ_only_for_diagrams_and_tuners(station, is_earlier):
+    header = {"what": "stability", "machine": station, "code": {scan_file.MODELS_KEY: "2"}}
+    assert scan_file.has_earlier_models(header) == is_earlier
+
+
 def test_margins_of_an_earlier_version_resume(file):
     whole = run(file, what="margins")
     header, first, *_ = file.read_text().splitlines(keepends=True)

@@ -8,8 +8,10 @@ from .....blocks.core.arrays import Array, Complex, Integers
 from .....blocks.core.evaluation import direct_and_mirror
 from .....blocks.core.realization import Realization, realize
 from ....machine.beam_impedance import BeamImpedance
-from ....machine.noise.inputs import Entry, mode_phasors
+from ....machine.noise.inputs import Entry
+from ....machine.station.parts import EFFECTS
 from ...stationary.equilibrium import Equilibrium
+from ...stationary.ripple import ripple
 
 _WEAK_LINE = 5e-4
 """A revolution line that carries less than this share of the voltage, or of the damper's answer, is left
@@ -61,12 +63,15 @@ class StationNoise:
         time, at_carrier = self.station.sample_time or 0, (self.lines[rows] == 0)[:, None]
         mean = np.sinc(s * time / (2j * np.pi))[:, None, None]
         cavity = 1 / (s[:, None, None] - np.array([[mode.pole] for mode in self.station.cavity_modes]))
-        steady, drives = self._voltages[rows, :, None], self._drives[rows, :, None]
-        free = cavity * (drives * self._gains("generator") + 2j * np.pi * steady * self._gains("detuning"))
+        signals = {"voltage": self._voltages[rows, :, None], "drive": self._drives[rows, :, None]}
+        added = dict.fromkeys(("rate", "reading"), np.zeros(1, complex))
+        for place, (signal, factor, target) in EFFECTS.items():
+            added[target] = added[target] + factor * signals[signal] * self._gains(place)
+        free = cavity * added["rate"]
         # The controller reads the mean over the sample before the one in which its drive is held.
-        read = (free + steady * self._gains("pickup")) * mean * np.exp(-s * time)[:, None, None]
+        late = mean * np.exp(-s * time)[:, None, None]
         ports = [(at_carrier * self._gains("port", port))[:, None] for port in self._ports]
-        inputs = np.concatenate([read, *ports], axis=1)
+        inputs = np.concatenate([free * late, added["reading"] * late, *ports], axis=1)
         direct, mirror = direct_and_mirror(self._loops, s)
         held = mean * (direct @ inputs + mirror @ np.roll(inputs, s.size // 2, axis=0).conj())
         voltage = (free + cavity * held[:, :-1]).sum(axis=1) + held[:, -1]
@@ -79,26 +84,27 @@ class StationNoise:
 
     def _along_turn(self, state: Equilibrium, highest: float) -> tuple[Integers, Complex, Complex, Complex]:
         """The strong lines; and by line each mode's voltage in V and drive in V/s, and the fill's part."""
-        station, machine, first = self.station, state.machine, self.station.cavity_modes[0]
-        along = state.along_turn(station.name)
-        samples = min(along.sizes["time"], machine.ring.revolution_period / (station.sample_time or 1e-300))
+        station, machine, modes = self.station, state.machine, self.station.cavity_modes
+        varying = ripple(machine, station, state.form_factor[station.name])
+        intervals = varying.voltages.shape[1]
+        samples = min(intervals, machine.ring.revolution_period / (station.sample_time or 1e-300))
         most = min(_MOST_LINES, max(int(samples) - 1, 0) // 2)
         lines = np.arange(-most, most + 1)
         # Each value is the mean over the stretch that begins at its time.
-        centred = np.exp(-1j * np.pi * lines / along.sizes["time"])
-        voltages, drives = np.zeros((2, lines.size, len(station.cavity_modes)), complex)
-        voltages[:, 0], drives[:, 0] = (
-            np.fft.fft(along[part].values, norm="forward")[lines] * centred * scale
-            for part, scale in (("voltage", 1), ("generator_current", first.residue))
-        )
-        voltages[most], drives[most] = mode_phasors(station, self.point)
+        centred = np.exp(-1j * np.pi * lines / intervals)
+        voltages, drives = ((np.fft.fft(part, norm="forward")[:, lines] * centred).T for part in varying[:2])
+        voltages[most] = [cavity.voltage for cavity in self.point.cavities]
+        drives[most] = [cavity.generator_current for cavity in self.point.cavities]
+        drives *= [mode.residue for mode in modes]
         pulses = np.fft.fft(machine.fill.with_current(1).currents)[lines % machine.ring.harmonic_number]
-        volts = abs(voltages[:, 0]) + abs(drives[:, 0] / (self._turn * lines - first.pole))
+        volts = (abs(voltages) + abs(drives / (self._turn * lines[:, None] - [m.pole for m in modes]))).sum(
+            axis=1
+        )
         sidebands: Array = self._turn * (lines[:, None] + np.array([-0.1, -0.01, -0.001, 0.001, 0.01, 0.1]))
         damped = abs(pulses) * abs(self._impedance.damper_response(sidebands)).max(axis=1)
         strong = (volts > _WEAK_LINE * abs(self.point.voltage)) | (damped > _WEAK_LINE * damped.max())
         # A line that the cavity does not pass may yet mix a fast input down to where it does.
-        mixing = abs(drives[:, 0]) > _WEAK_LINE * abs(drives[most, 0])
+        mixing = abs(drives).sum(axis=1) > _WEAK_LINE * abs(drives[most]).sum()
         mixing |= (abs(pulses) > _WEAK_LINE) & (station.damper is not None)
         strong |= mixing & (abs(lines) < highest / machine.ring.revolution_frequency + 1)
         kept = strong | strong[::-1] | (lines == 0)
@@ -110,18 +116,14 @@ class StationNoise:
         return np.array(sums, complex)
 
     def _realized(self) -> Realization:
-        """From each mode's reading and from the ports, to each mode's drive and to the voltage in no mode."""
+        """From each cavity's voltage, each pickup's error and the ports; to each drive and to the offset."""
         station, modes = self.station, self.station.cavity_modes
-        net, own = (
-            station.small_signal(station.sample_time is not None, self.point.beam_current),
-            station.netlist,
-        )
-        net = net.copy()
-        net.inputs = {f"reading {k}": net.node() for k in range(len(modes))}
-        for node, mode in zip(net.inputs.values(), modes, strict=True):
-            net.wire(node, mode.element.output, 1 / mode.to_voltage)
-        net.inputs |= {f"port {port}": own.inputs[port] for port in self._ports}
+        net = station.small_signal(station.sample_time is not None, self.point.beam_current).copy()
+        ends = [(mode.element.output, mode) for mode in modes] + [(mode.probe, mode) for mode in modes]
+        net.inputs = {str(k): net.node() for k in range(len(ends))}
+        for source, (target, mode) in zip(net.inputs.values(), ends, strict=True):
+            net.wire(source, target, 1 / mode.to_voltage)
+        net.inputs |= {f"port {port}": station.netlist.inputs[port] for port in self._ports}
         net.outputs = {f"drive {k}": net.node((m.element.source, m.to_voltage)) for k, m in enumerate(modes)}
-        rest = [(own.outputs["voltage"], 1), *((mode.element.output, -mode.to_voltage) for mode in modes)]
-        net.outputs["offset"] = net.node(*rest)
+        net.outputs["offset"] = station.parts.offset
         return realize(net)
