@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from ringloop.systems import Kick, load_elegant, modes, petra4, track, write_elegant
-from ringloop.systems.tracking.results.pencil import fitted_terms, pencil_exponents
+from ringloop.systems.tracking.results.response_fit import fitted_terms, pencil_exponents
 
 MODE, PARTICLES, RECORD_EVERY, SEEDS = 4, 16, 20, 8
 KICK = 1e-12

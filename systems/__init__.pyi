@@ -31,7 +31,7 @@ from .design.root_locus import root_locus as root_locus
 from .design.scans.dataset import scan_table as scan_table
 from .design.scans.scan import load_scan as load_scan
 from .design.scans.scan import scan as scan
-from .design.scans.stability_map import stability_map as stability_map
+from .design.scans.scan import stability_map as stability_map
 from .design.threshold import NoThreshold as NoThreshold
 from .design.threshold import Threshold as Threshold
 from .design.threshold import threshold as threshold
@@ -105,10 +105,10 @@ from .plots.equilibrium import plot_synchrotron_frequency as plot_synchrotron_fr
 from .plots.equilibrium import plot_tori as plot_tori
 from .plots.equilibrium import plot_train as plot_train
 from .plots.fits import plot_fit as plot_fit
-from .plots.loops.locus import plot_root_locus as plot_root_locus
-from .plots.loops.loops import bode as bode
-from .plots.loops.loops import nyquist as nyquist
-from .plots.loops.loops import plot_impedance as plot_impedance
+from .plots.loops.bode import bode as bode
+from .plots.loops.bode import plot_impedance as plot_impedance
+from .plots.loops.complex_plane import nyquist as nyquist
+from .plots.loops.complex_plane import plot_root_locus as plot_root_locus
 from .plots.modes import plot_growth_rates as plot_growth_rates
 from .plots.noise import plot_noise_budget as plot_noise_budget
 from .plots.scans import plot_scan as plot_scan
@@ -118,9 +118,9 @@ from .plots.tracking import plot_moments as plot_moments
 from .plots.tracking import plot_phase_space as plot_phase_space
 from .plots.tracking import plot_stations as plot_stations
 from .plots.wakes import plot_table_fit as plot_table_fit
-from .simulation.responses import impulse_response as impulse_response
-from .simulation.responses import step_response as step_response
+from .simulation.simulate import impulse_response as impulse_response
 from .simulation.simulate import simulate as simulate
+from .simulation.simulate import step_response as step_response
 from .studies.editing import save_edited as save_edited
 from .studies.place import StudyError as StudyError
 from .studies.presets import lhc as lhc

@@ -6,9 +6,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from ...blocks.core import checks
-from ...blocks.core.arrays import Complex, Real
+from ...blocks.core.arrays import Real
 from ..analysis.fits.result import Fit
-from .loops.marks import frequency_axis, legend_above
+from .axes import broken, decibels, frequency_axis, legend_above
 
 # A sweep whose widest step is this many times its narrowest was made by decades, and is drawn so.
 _BY_DECADES = 100
@@ -40,14 +40,14 @@ def plot_fit(result: Fit, *, ax: Any = None) -> Any:
     magnitude, phase, residual = axes = np.ravel(ax)
     frequency, data = result.measured.frequency, result.measured.values
     model, dots = data - result.residual, {"linestyle": "", "marker": ".", "markersize": 2.5}
-    magnitude.plot(frequency, _decibels(data), color="C0", label="measured", **dots)
+    magnitude.plot(frequency, decibels(data), color="C0", label="measured", **dots)
     magnitude.plot(
-        frequency, _decibels(model), color="C1", linewidth=0.9, label="model" if result else "failed fit"
+        frequency, decibels(model), color="C1", linewidth=0.9, label="model" if result else "failed fit"
     )
     phase.plot(frequency, np.angle(data, deg=True), color="C0", **dots)
     angle = np.angle(model, deg=True)
     wraps = 1 + np.flatnonzero(abs(np.diff(angle)) > 180)
-    phase.plot(*(np.insert(part, wraps, np.nan) for part in (frequency, angle)), color="C1", linewidth=0.9)
+    phase.plot(*broken(frequency, angle, wraps.tolist()), color="C1", linewidth=0.9)
     relative = 100 * result.residual / np.where(model == 0, np.nan, model)
     residual.plot(frequency, relative.real, color="C2", label="magnitude", **dots)
     residual.plot(frequency, relative.imag, color="C4", label="phase (1% is 0.57°)", **dots)
@@ -60,10 +60,6 @@ def plot_fit(result: Fit, *, ax: Any = None) -> Any:
     legend_above(magnitude)
     legend_above(residual)
     return ax
-
-
-def _decibels(values: Complex) -> Real:
-    return 20 * np.log10(np.where(values == 0, np.nan, abs(values)))
 
 
 def _scale_frequency(axis: Any, frequency: Real, carrier: float) -> None:

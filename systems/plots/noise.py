@@ -10,6 +10,7 @@ from matplotlib.ticker import EngFormatter
 from ...blocks.core import checks
 from ..display.tables import quantity as with_unit
 from ..display.text import plain
+from .axes import given_or_new
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,7 +55,7 @@ def plot_noise_budget(
         least = max(densities[densities > 0].min(), densities.max() / 10**_DECADES)
         axes[0].set(ylabel=f"density ({unit + '²' if unit else 1}/Hz)", ylim=(least / 3, densities.max() * 3))
     else:
-        axes = [plt.subplots(layout="constrained")[1] if ax is None else ax]
+        axes = [given_or_new("plot_noise_budget", ax)]
 
     curves = dict(zip(budget["source"].values, budget[f"cumulative_{quantity}"].values, strict=True))
     total = budget[f"cumulative_total_{quantity}"].values

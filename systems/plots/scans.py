@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -14,6 +13,7 @@ from ...blocks.core.arrays import Real
 from ..design.scans.dataset import check_scan
 from ..design.scans.names import in_words
 from ..display.text import plain
+from .axes import given_or_new
 
 _REGIONS = {
     "loop unstable": ("#b2452f", "xx"),
@@ -58,11 +58,7 @@ def plot_stability_map(result: xr.Dataset, ax: Axes | None = None, color: str = 
     stable = region == "stable"
     if stable.any():
         checks.one_of("plot_stability_map", "color", color, _numbers(result, len(axes)))
-    ax = (
-        plt.subplots(layout="constrained")[1]
-        if ax is None
-        else checks.instance("plot_stability_map", "ax", ax, Axes)
-    )
+    ax = given_or_new("plot_stability_map", ax)
     x, y = (_edges(result[name].values) for name in axes)
     styles = {name: style for name, style in _REGIONS.items() if (region == name).any()}
     shades = np.where(stable, result[color].values, np.nan) if stable.any() else np.full(region.shape, np.nan)
@@ -126,7 +122,7 @@ def plot_scan(result: xr.Dataset, variable: str | None = None, ax: Axes | None =
         ~next(flags, xr.DataArray(True)).broadcast_like(array).sel({x: array[x]}) if x in axes else None
     )
     others = [dim for dim in array.dims if dim != x]
-    ax = plt.subplots(layout="constrained")[1] if ax is None else checks.instance("plot_scan", "ax", ax, Axes)
+    ax = given_or_new("plot_scan", ax)
     places = list(np.ndindex(*(array.sizes[dim] for dim in others)))
     for place in places:
         line = array.isel(dict(zip(others, place, strict=True)))

@@ -13,6 +13,7 @@ from ..display.text import plain
 from ..dynamics.stationary.equilibrium import Equilibrium
 from ..machine.machine import Machine
 from ..tracking.results.growth import check_run, growth_rates, mode_amplitudes, noise_floor, rate_text
+from .axes import given_or_new
 from .equilibrium import plot_tori
 
 _PICO = 1e12
@@ -44,11 +45,9 @@ def plot_moments(run: xr.Dataset, bunch: int | None = None, ax: Array | None = N
     array of Axes
     """
     check_run("plot_moments", run)
-    _check_axes("plot_moments", ax, 4)
     if bunch is not None and checks.whole("plot_moments", "bunch", bunch, least=0) not in run["bunch"].values:
         raise ValueError(f"plot_moments: there is no bunch {bunch}. The last is {int(run['bunch'][-1])}.")
-    if ax is None:
-        ax = np.asarray(plt.subplots(2, 2, sharex=True, figsize=(9, 5.5), layout="constrained")[1])
+    ax = _panels("plot_moments", ax, (2, 2), (9, 5.5))
     for axes, (name, (label, scale)) in zip(np.ravel(ax), _MOMENTS.items(), strict=True):
         values = (
             np.ma.masked_invalid(run[name].sel(bunch=slice(None) if bunch is None else [bunch]).values)
@@ -83,8 +82,7 @@ def plot_mode_growth(run: xr.Dataset, modes: Sequence[int] | None = None, ax: Ax
     Axes
     """
     check_run("plot_mode_growth", run)
-    _check_axes("plot_mode_growth", ax, 1)
-    ax = ax or plt.subplots(layout="constrained")[1]
+    ax = given_or_new("plot_mode_growth", ax)
     amplitudes, floor = mode_amplitudes(run, modes), noise_floor(run) * _PICO
     fits = None
     if np.count_nonzero(run["turn"].values > run.attrs["last_event_turn"]) > 3:
@@ -118,9 +116,7 @@ def plot_stations(run: xr.Dataset, ax: Array | None = None) -> Array:
     array of Axes
     """
     check_run("plot_stations", run)
-    _check_axes("plot_stations", ax, 3)
-    if ax is None:
-        ax = np.asarray(plt.subplots(3, sharex=True, figsize=(7, 6), layout="constrained")[1])
+    ax = _panels("plot_stations", ax, (3, 1), (7, 6))
     for name in run["station"].values:
         station, phase = run.sel(station=name), np.unwrap(run["phase"].sel(station=name))
         curves = station["voltage"] / 1e6, np.degrees(phase - phase[0]), station["generator_power"] / 1e3
@@ -160,7 +156,6 @@ def plot_phase_space(
     Axes
     """
     check_run("plot_phase_space", run)
-    _check_axes("plot_phase_space", ax, 1)
     if tori is not None:
         checks.instance("plot_phase_space", "tori", tori, (Equilibrium, Machine))
     if "tau" not in run or not run.sizes["snapshot_turn"]:
@@ -170,7 +165,7 @@ def plot_phase_space(
         chosen[name] = int(run[name][default]) if value is None else value
         if chosen[name] not in run[name].values:
             raise ValueError(f"plot_phase_space: {value} is not among the run's {name}: {run[name].values}.")
-    ax, points = ax or plt.subplots(layout="constrained")[1], run[["tau", "delta"]].sel(chosen)
+    ax, points = given_or_new("plot_phase_space", ax), run[["tau", "delta"]].sel(chosen)
     tau, delta = (points[name].values[:_MOST_POINTS] for name in ("tau", "delta"))
     ax.plot(tau * _PICO, delta * 100, ".", color="0.15", ms=2, alpha=0.5, mew=0, zorder=3, rasterized=True)
     if tori is not None:
@@ -182,7 +177,11 @@ def plot_phase_space(
     return ax
 
 
-def _check_axes(owner: str, ax: Axes | Array | None, count: int) -> None:
-    given = np.ravel(np.array(ax, object))
-    if ax is not None and (given.size != count or not all(isinstance(axes, Axes) for axes in given)):
+def _panels(owner: str, ax: Array | None, shape: tuple[int, int], size: tuple[float, float]) -> Array:
+    """The axes that were given, or a new figure's of `size` inches, in a grid of this `shape`."""
+    if ax is None:
+        return np.asarray(plt.subplots(*shape, sharex=True, figsize=size, layout="constrained")[1])
+    given, count = np.ravel(np.array(ax, object)), shape[0] * shape[1]
+    if given.size != count or not all(isinstance(axes, Axes) for axes in given):
         raise TypeError(f"{owner}: ax must be {count} of matplotlib's Axes, not {checks.described(ax)}.")
+    return ax

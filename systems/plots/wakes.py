@@ -1,6 +1,5 @@
 """The plot of a table beside the poles by which it rings between bunches."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -8,6 +7,7 @@ from ...blocks.core import checks
 from ..machine.long_range.pole_fit import LEAST_IMPEDANCE
 from ..machine.long_range.table_fit import NEAREST_LAG, TableFit
 from ..machine.tables import ImpedanceTable, WakeTable
+from .axes import given_or_new
 
 
 def plot_table_fit(fit: TableFit, ax: Axes | None = None) -> Axes:
@@ -25,8 +25,7 @@ def plot_table_fit(fit: TableFit, ax: Axes | None = None) -> Axes:
     Axes
     """
     checks.instance("plot_table_fit", "fit", fit, TableFit, "Make one with fit_table(table, ring).")
-    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
-    checks.instance("plot_table_fit", "ax", ax, Axes)
+    ax = given_or_new("plot_table_fit", ax)
     if isinstance(fit.source, WakeTable):
         _draw_wake(fit, fit.source, ax)
     else:

@@ -33,7 +33,8 @@ from ..plots.equilibrium import (
     plot_tori,
     plot_train,
 )
-from ..plots.loops.loops import bode, nyquist
+from ..plots.loops.bode import bode
+from ..plots.loops.complex_plane import nyquist
 from ..plots.modes import plot_growth_rates
 from ..plots.noise import plot_noise_budget
 from ..plots.wakes import plot_table_fit

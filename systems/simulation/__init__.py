@@ -1,1 +1,1 @@
-"""From a diagram to source text to machine code, and its cache."""
+"""Simulation in time: a diagram becomes source text, which is compiled to machine code and cached."""

@@ -24,8 +24,7 @@ from ..machine.ring import Ring
 from ..machine.scales import time_scale
 from ..tracking import events as event_kinds
 from ..tracking.events import Event, Inject, Step
-from ..tracking.options import Run
-from ..tracking.results.duration import turns_for_verdict
+from ..tracking.options import Run, turns_for_verdict
 from .blocks import read_block
 from .noise import noise_table, read_noise
 from .operation import with_designs

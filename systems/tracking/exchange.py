@@ -1,4 +1,4 @@
-"""All that passes between the bunches and the fields.
+"""The arrays that pass between the bunches and the RF fields in each turn.
 
 Every voltage that bunches share is a sum of waves V exp(pτ), as `wakes.waves_of` lists them. So the fields
 need only one number for each wave and bunch, whatever the number of particles, and only these cross between

@@ -1,4 +1,4 @@
-"""The turns in which the particles move, when they take strides."""
+"""In which turns the particles are moved, when a stride lets them move only once in several turns."""
 
 import bisect
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The one list of a run's options.
+"""The one list of a run's options, and how long a run must be before it can be called stable.
 
 `track`, study files, `--set` and scans all take theirs from the fields of `Run`. To add an option, add a
 field with its entry under Parameters, and check it in `__post_init__`. Its default must mean what runs did
@@ -6,7 +6,9 @@ without it: a checkpoint leaves out options that are at their default, so older 
 """
 
 import inspect
+import math
 import re
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, TypeVar
@@ -15,12 +17,18 @@ import numpy as np
 
 from ...blocks.core import checks
 from ...blocks.core.checks import Seconds, SecondsOrMetres
+from ..machine.scales import UNDAMPED_PERIODS
 
 PRECISIONS = {"single": np.float32, "double": np.float64}
 RIGID_SEED = 1e-4
 """The rms offset, in bunch lengths, that rigid bunches start with, since they have no noise to grow from."""
 _MAY_CHANGE = {"may_change": True}
 """Marks an option that a resumed run may change, since no recorded number depends on it."""
+DAMPING_TIMES = 3
+"""By then the start's transients are down to 5%, and a mode that grows at twice the damping rate is up
+400-fold."""
+LEAST_PERIODS = UNDAMPED_PERIODS // 2
+"""Of the synchrotron motion, without damping. It is half of the default run."""
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -157,3 +165,8 @@ def takes_run_options(function: Function) -> Function:
 def _listed(values: Any) -> tuple[Any, ...]:
     """A single value counts as a list of one."""
     return tuple(values) if isinstance(values, Iterable) and not isinstance(values, str) else (values,)
+
+
+def turns_for_verdict(damping_time: float, revolution_period: float) -> int:
+    """The turns in three damping times, or the largest count of turns if there are more."""
+    return math.ceil(min(DAMPING_TIMES * damping_time / revolution_period, sys.maxsize))

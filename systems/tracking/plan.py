@@ -1,15 +1,21 @@
-"""The grid and the stride of a run, and what they leave unresolved."""
+"""A run's grid and stride, what they leave unresolved, and whether it fits in memory."""
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..dynamics.stationary.equilibrium import Equilibrium
+from ..jobs.limits import usable_memory
 from ..machine.wakes import wake_limits
-from .beam.grid import Grid, grid_for
-from .beam.resolution import shot_heating, wake_frequency
+from .beam.grid import Grid, grid_for, shot_heating, wake_frequency
 from .engine import Engine
+from .options import PRECISIONS, Run
+from .ranks import Ranks
 from .results.heating import TOLERATED_HEATING, heated_variance, particles_needed
+from .results.store import Column
 from .rf.drives import fastest_drive, fastest_source
 from .settings import Settings
 from .stride import LONGEST_PHASE_AT_LARGE_AMPLITUDE, choose_stride, stride_fault
@@ -17,6 +23,8 @@ from .timeline import changes_the_potential, greatest_bunch_current
 
 _COARSEST_FOR_A_WAKE = 2
 """In rad a step at the wake's highest harmful frequency. Binning leaves half of the wake there."""
+_NUMBERS_FOR_A_PARTICLE = 3
+"""Its two coordinates, and room for a copy of one while a bunch is filled or a checkpoint is read."""
 
 
 @dataclass(frozen=True)
@@ -50,10 +58,8 @@ class Plan:
     def attributes(self, engine: Engine) -> dict[str, str | float]:
         """What `verdict` needs to know of the run of `engine`, as attributes. All ranks must call it."""
         limits = list(self.limits)
-        if (
-            not self.stride_fault
-            and (phase := engine.greatest_phase_step()) > LONGEST_PHASE_AT_LARGE_AMPLITUDE
-        ):
+        phase = 0 if self.stride_fault else engine.greatest_phase_step()
+        if phase > LONGEST_PHASE_AT_LARGE_AMPLITUDE:
             shorter = max(int(self.stride * LONGEST_PHASE_AT_LARGE_AMPLITUDE / phase / 2), 1)
             limits.append(
                 f"The stride of {self.stride} became too long in the run: a bunch's synchrotron phase "
@@ -100,3 +106,49 @@ def plan_for(state: Equilibrium, settings: Settings, stored: tuple[Grid, int] | 
     fault = "" if chosen else stride_fault(state, events, particles, stride, drive) or ""
     driven = fastest_drive(machine) > 0 or any(source.highest for source in settings.noise)
     return Plan(grid, stride, fault, tuple(limits), tuple(advice), heating / particles, driven)
+
+
+def check_memory(run: Run, ranks: Ranks, nodes: int, columns: Mapping[str, Column], streaming: bool) -> None:
+    """Refuse a run that would not fit on this machine. All ranks must call it.
+
+    Parameters
+    ----------
+    run : Run
+        The number of particles, and their precision.
+    ranks : Ranks
+        The split of the bunches. Ranks on one machine share its memory.
+    nodes : int
+        The grid's nodes in each bunch, or 0 if that is not yet known.
+    columns : mapping of str to Column
+        What is recorded.
+    streaming : bool
+        Whether this rank holds one row of records at a time, not all of them.
+
+    Raises
+    ------
+    MemoryError
+        With the size needed, and what to change.
+    """
+    number, bunches = np.dtype(PRECISIONS[run.precision]).itemsize, ranks.mine.stop - ranks.mine.start
+    grid = 0 if run.particles == 1 else nodes
+    particles = number * bunches * (_NUMBERS_FOR_A_PARTICLE * run.particles + grid)
+    records = sum(
+        column.row_bytes * (1 + (0 if streaming else column.capacity)) for column in columns.values()
+    )
+    # Read before the sum over ranks, which none leaves until all have come: so none has allocated yet.
+    free = usable_memory()
+    _require(particles, records, free)
+    _require(ranks.sum_on_machine(particles), ranks.sum_on_machine(records), free)
+
+
+def _require(particles: int, records: int, free: int) -> None:
+    """All three are in bytes."""
+    if particles + records <= free:
+        return
+    mend = "fewer particles, or more MPI ranks on more machines"
+    if records > particles:
+        mend = "fewer records (record_every, signal_turns, watched_bunches), or out= to stream them to disk"
+    raise MemoryError(
+        f"track: this run needs {(particles + records) / 1e9:,.1f} GB ({particles / 1e9:,.1f} GB for "
+        f"particles and {records / 1e9:,.1f} GB for records), and {free / 1e9:,.1f} GB is free. Use {mend}."
+    )

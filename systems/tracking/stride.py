@@ -18,7 +18,7 @@ from ..machine.machine import Machine
 from ..machine.parameters import parameter, with_parameters
 from ..machine.scales import time_scale
 from ..machine.wakes import waves_of
-from .beam.resolution import wake_frequency
+from .beam.grid import wake_frequency
 from .events import Event, Inject, Kick, OpenLoop, Step, Trip
 from .rf.drives import fastest_drive
 from .rf.station_circuit import sample_time_of

@@ -1,10 +1,12 @@
-"""Multi-bunch tracking with every station's loops closed."""
+"""Multi-bunch tracking with every station's loops closed: a run's start, its loop over turns, and its end."""
 
 import contextlib
+import inspect
 import json
 import os
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from ...blocks.core import checks
+from ..display.progress import tqdm
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..jobs.limits import usable_cores
 from ..jobs.lock import sole_writer
@@ -24,23 +27,28 @@ from ..machine.noise.sources import Band, Noise, checked_sources
 from .checkpoint import restore, save_checkpoint, stored_grid
 from .engine import Engine
 from .events import Event
-from .loop import run_turns
 from .options import OPTIONS, takes_run_options
-from .plan import Plan, plan_for
+from .plan import Plan, check_memory, plan_for
 from .ranks import Communicator, Ranks
 from .records import Recorder, columns_for, constant_part, in_memory
-from .resources import check_memory
 from .results import files
 from .results.store import FileStore, MemoryStore
 from .rf.drives import sampled_for
+from .rf.fields import Diverged
 from .rf.station_circuit import unsettled_loops
 from .settings import Settings
-from .timeline import check_events
+from .timeline import Timeline, check_events
 
 _LEAST_NODES_IN_A_LENGTH = 1.5
 """Below this many grid steps in its rms length, a bunch's shape falls between the nodes."""
 _LEAST_PARTICLES_FOR_A_LENGTH = 20
 """The rms of fewer scatters by more than a sixth, so it says little of the bunch."""
+_STOP, _SAVE, _SLOW = 1, 2, 4
+"""Bits that the ranks agree on before each batch of turns, so that all do the same at the same turn."""
+_BATCH_SECONDS = 0.03
+"""A batch of turns is kept near this time: long beside the work between two, and short for a stop signal."""
+_LONGEST_BATCH = 1024
+"""In turns. The work between batches is then lost in that of the smallest machine."""
 
 
 @takes_run_options
@@ -112,17 +120,7 @@ def track(
     checks.instance("track", "machine", machine, Machine)
     checks.flag("track", resume=resume, overwrite=overwrite, progress=progress)
     for name in sorted(options.keys() - OPTIONS):
-        known = [
-            *OPTIONS,
-            "events",
-            "sources",
-            "band",
-            "out",
-            "resume",
-            "overwrite",
-            "progress",
-            "communicator",
-        ]
+        known = list(inspect.signature(track).parameters)
         raise TypeError(f"track: unknown option {name!r}. {checks.suggestion(name, known)}")
     options.update(record_every=record_every, events=events)
     if sources not in (None, {}):
@@ -138,7 +136,7 @@ def track(
     with ranks.ending_together(), threadpool_limits(1), contextlib.ExitStack() as cleanup:
         header = None
         if folder is not None and ranks.is_root:
-            _claim(folder, cleanup)
+            _lock_folder(folder, cleanup)
             header = _header_to_resume(folder, resume, overwrite, settings.turns)
         header = ranks.from_root(header)
         if header is not None:
@@ -149,9 +147,9 @@ def track(
         # From here on the folder is being written, and no signal breaks into that, however many come.
         with stop_deferred() as stop, _write_errors_explained(folder, engine):
             recorder = _recorder(engine, folder, header, cleanup)
-            outcome = run_turns(recorder, folder, progress, stop)
+            outcome = _run_turns(recorder, folder, progress, stop)
             findings = plan.attributes(engine) | {"unstable_stations": json.dumps(unstable)}
-            run = _conclude(recorder, folder, outcome, findings, cleanup)
+            run = _finish(recorder, folder, outcome, findings, cleanup)
             # A launcher ends all ranks when one dies of a signal, so none may leave before rank 0 is done.
             ranks.wait_for_all()
     if ranks.is_root:
@@ -159,7 +157,7 @@ def track(
     return run
 
 
-def _claim(folder: Path, cleanup: contextlib.ExitStack) -> None:
+def _lock_folder(folder: Path, cleanup: contextlib.ExitStack) -> None:
     """Make the folder, and lock it until the run has ended."""
     if folder.is_file():
         raise FileExistsError(f"{folder} is a file. Give out= a folder, which gets {files.RESULT}.")
@@ -258,7 +256,7 @@ def _recorder(
     return recorder
 
 
-def _conclude(
+def _finish(
     recorder: Recorder,
     folder: Path | None,
     outcome: dict[str, str],
@@ -268,7 +266,7 @@ def _conclude(
     """The checkpoint comes before the last record, so that a resumed run does not have that record."""
     engine = recorder.engine
     if outcome["status"] == "interrupted":
-        folder = folder or _spill(recorder, cleanup)
+        folder = folder or _move_to_disk(recorder, cleanup)
         outcome |= {"folder": str(folder)}
         outcome["message"] += f" To go on, run it again with the folder {str(folder)!r} as out, and resume."
     if folder is not None and outcome["status"] != "diverged":
@@ -286,7 +284,7 @@ def _conclude(
     return files.load_run(folder)
 
 
-def _spill(recorder: Recorder, cleanup: contextlib.ExitStack) -> Path:
+def _move_to_disk(recorder: Recorder, cleanup: contextlib.ExitStack) -> Path:
     """Move records that were kept in memory to a new folder."""
     ranks, memory = recorder.engine.ranks, recorder.store
     folder = Path(ranks.from_root(tempfile.mkdtemp(prefix="ringloop-") if ranks.is_root else ""))
@@ -317,3 +315,39 @@ def _warn_of_trouble(run: xr.Dataset, plan: Plan) -> None:
         messages.append("A bunch has become too short for the grid. Give a smaller grid_step.")
     for message in filter(None, messages):
         checks.warn(message)
+
+
+def _run_turns(recorder: Recorder, folder: Path | None, progress: bool, stop: Sized) -> dict[str, str]:
+    """Step up to the last turn. Returns the `status`, and the `message` that explains an early end.
+
+    Checkpoints go to `folder`. `stop` has the stop signals so far, and one on any rank stops all.
+    """
+    engine, timeline = recorder.engine, Timeline(recorder.settings.events)
+    turns, checkpoint_every = recorder.settings.turns, recorder.settings.checkpoint_every
+    next_save = time.monotonic() + checkpoint_every
+    hidden: dict[str, Any] = {} if progress and engine.ranks.is_root else {"disable": True}
+    bar = tqdm(total=turns, initial=engine.turn, unit="turn", delay=0.5, mininterval=0.5, **hidden)
+    batch, slow = 1, False
+    with bar:
+        while engine.turn < turns:
+            began = time.monotonic()
+            wanted = engine.ranks.any_of(_STOP * bool(stop) | _SAVE * (began > next_save) | _SLOW * slow)
+            if wanted & _STOP:
+                return {"status": "interrupted", "message": f"The run was stopped after turn {engine.turn}."}
+            if wanted & _SAVE:
+                if folder is not None:
+                    save_checkpoint(folder, recorder)
+                next_save = time.monotonic() + checkpoint_every
+            batch = max(batch // 2, 1) if wanted & _SLOW else min(2 * batch, _LONGEST_BATCH)
+            first, end = engine.turn, min(turns, engine.turn + batch)
+            until = int(min(end, recorder.next_turn(first), timeline.next_turn(first)))
+            timeline.apply(engine)
+            try:
+                engine.advance(until, measure=recorder.is_due(until))
+            except Diverged as culprit:
+                message = f"The run diverged in turn {engine.turn}: the voltage of {culprit} ran away."
+                return {"status": "diverged", "message": f"{message} Check its loop with margins()."}
+            recorder.record()
+            bar.update(until - first)
+            slow = (time.monotonic() - began) * batch / (until - first) > _BATCH_SECONDS
+    return {"status": "finished", "message": ""}

@@ -6,7 +6,7 @@ import pytest
 from search_machines import QUIET, small_machine
 
 from ringloop.systems import scan
-from ringloop.systems.design.scans.stability_map import stability_map
+from ringloop.systems.design.scans.scan import stability_map
 from ringloop.systems.plots.scans import plot_scan, plot_stability_map
 
 

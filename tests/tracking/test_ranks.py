@@ -90,7 +90,7 @@ def test_a_signal_to_one_rank_stops_and_saves_all(number, rank, tmp_path):
 
 def test_ranks_on_one_machine_share_its_memory():
     """Each has 6 bunches of 10^4 particles in single precision, which take 0.72 MB."""
-    limit = "from ringloop.systems.tracking import resources; resources.usable_memory = lambda: 10**6\n"
+    limit = "from ringloop.systems.tracking import plan; plan.usable_memory = lambda: 10**6\n"
     done = on_two_ranks(limit + "track(regulated(), 1, 10**4, communicator=world)")
     assert "this run needs" in done.stderr
 

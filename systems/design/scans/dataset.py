@@ -15,7 +15,7 @@ from ...display.tables import Table, quantity
 from ...jobs.status import Fault
 from ...jobs.workers import Outcome
 from .file import Header, from_json
-from .measures import Field, Fields
+from .measures import Variable, Variables
 from .names import in_words
 
 _VERDICTS = {
@@ -42,7 +42,7 @@ def gather(header: Header, points: Mapping[int, Outcome]) -> xr.Dataset:
     shape = tuple(len(axis[1]) for axis in grid.values())
     alike = _alike(points)
     rows = [_row(header["what"], alike.get(index)) for index in range(math.prod(shape))]
-    found: dict[str, dict[int, Field]] = {}
+    found: dict[str, dict[int, Variable]] = {}
     for index, row in enumerate(rows):
         for name, field in row.items():
             found.setdefault(name, {})[index] = field
@@ -171,24 +171,24 @@ def _alike(points: Mapping[int, Outcome]) -> dict[int, Outcome]:
     return alike
 
 
-def _row(what: str, point: Outcome | None) -> Fields:
+def _row(what: str, point: Outcome | None) -> Variables:
     if point is not None and not point.error:
         fields = {"status_result" if name == "status" else name: field for name, field in point.value.items()}
-        return {"status": Field("done"), "reason": Field("")} | fields
+        return {"status": Variable("done"), "reason": Variable("")} | fields
     status = "failed" if point else "pending"
-    row = {"status": Field(status), "reason": Field(point.error if point else "")}
-    return row | {name: Field(False if name == "stable" else status) for name in _VERDICTS.get(what, ())}
+    row = {"status": Variable(status), "reason": Variable(point.error if point else "")}
+    return row | {name: Variable(False if name == "stable" else status) for name in _VERDICTS.get(what, ())}
 
 
 def _attrs(units: str) -> dict[str, str]:
     return {"units": units} if units else {}
 
 
-def _first(fields: dict[int, Field]) -> Field:
+def _first(fields: dict[int, Variable]) -> Variable:
     return next(iter(fields.values()))
 
 
-def _labels(fields: dict[int, Field]) -> dict[Any, int]:
+def _labels(fields: dict[int, Variable]) -> dict[Any, int]:
     """The place of each label along an axis; their union, if tracking ends early at some points, say."""
     distinct = dict.fromkeys(tuple(np.asarray(field.values).tolist()) for field in fields.values())
     labels = next(iter(distinct)) if len(distinct) == 1 else sorted(set().union(*distinct))
@@ -196,7 +196,7 @@ def _labels(fields: dict[int, Field]) -> dict[Any, int]:
 
 
 def _stack(
-    name: str, fields: dict[int, Field], rows: list[Fields], labels: dict[str, dict[Any, int]]
+    name: str, fields: dict[int, Variable], rows: list[Variables], labels: dict[str, dict[Any, int]]
 ) -> Array:
     """One variable at all points, with the shape (points, ...). Each value goes to the place of its label."""
     dims, arrays = _first(fields).dims, {index: np.asarray(field.values) for index, field in fields.items()}

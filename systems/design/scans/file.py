@@ -1,14 +1,22 @@
 """The file of a scan: a line of JSON that says what is scanned, then a line for each point as it ends.
 
+The first line includes hashes of the user's own code, so that a scan does not resume after that has changed.
 A point's line is its CRC-32 in hexadecimal, a space, and JSON. Lines are only ever added, so a crash can tear
 the last one at most, and a line that fails its check is passed over.
 """
 
+import hashlib
+import inspect
 import json
+import numbers
 import os
 import shutil
 import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from functools import partial
 from pathlib import Path
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -16,12 +24,13 @@ from numpy.typing import ArrayLike
 
 from ....blocks.core import checks
 from ....blocks.core.arrays import Array
+from ...diagram.diagram import Diagram
 from ...jobs.status import Fault
 from ...jobs.workers import Outcome
 from ...jobs.writing import DerivedFiles, names_like, replacing
 from ...machine.description import describe, first_difference
 from ...tracking.options import MAY_CHANGE, Run
-from .measures import Field
+from .measures import Variable
 
 FORMAT = "ringloop scan"
 VERSION = 1
@@ -47,11 +56,9 @@ _MEND = "Give another file, or overwrite=True to replace it."
 def to_json(values: ArrayLike) -> Any:
     """An array as JSON's lists, with the two parts of a complex one apart."""
     array: Any = np.asarray(values)
-    return (
-        {"real": np.real(array).tolist(), "imag": np.imag(array).tolist()}
-        if np.iscomplexobj(array)
-        else array.tolist()
-    )
+    if np.iscomplexobj(array):
+        return {"real": np.real(array).tolist(), "imag": np.imag(array).tolist()}
+    return array.tolist()
 
 
 def from_json(values: Any) -> Array:
@@ -85,7 +92,7 @@ def read(path: Path) -> tuple[Header, dict[int, Outcome]]:
             if text and check == _check(text):
                 point = json.loads(text)
                 fields = {
-                    name: Field(from_json(values), units, tuple(dims))
+                    name: Variable(from_json(values), units, tuple(dims))
                     for name, (values, units, dims) in point["fields"].items()
                 }
                 error = (Fault if point.get("unforeseen") else str)(point["error"])
@@ -229,3 +236,61 @@ def _write(path: Path, mode: str, data: bytes) -> None:
         file.write(data)
         file.flush()
         os.fsync(file.fileno())
+
+
+def code_digests(value: object) -> dict[str, str]:
+    """For each function, and each method of a class, in `value` that is not ringloop's own.
+
+    A digest covers the function's text and the numbers that it reads from outside, not what it calls.
+    """
+    texts: dict[str, set[str]] = {}
+    for function in _functions(value):
+        texts.setdefault(function.__qualname__, set()).add(_text(function))
+    # 64 bits of the hash are enough to tell one edit from another, and keep a message short.
+    return {
+        name: hashlib.sha256(repr(sorted(texts[name])).encode()).hexdigest()[:16] for name in sorted(texts)
+    }
+
+
+def _functions(value: object) -> Iterator[FunctionType]:
+    """The user's functions in `value`, through containers, diagrams, dataclasses and their methods."""
+    if isinstance(value, FunctionType):
+        if _is_users(value) and (value.__name__ == "__call__" or not value.__name__.startswith("__")):
+            yield value
+    elif isinstance(value, MethodType):
+        yield from _functions(value.__func__)
+    elif isinstance(value, partial):
+        yield from _functions((value.func, value.args, value.keywords))
+    elif isinstance(value, Diagram):
+        yield from _functions(value.blocks)
+    elif isinstance(value, Mapping | list | tuple):
+        for part in value.values() if isinstance(value, Mapping) else value:
+            yield from _functions(part)
+    elif (is_dataclass(value) or callable(value)) and not isinstance(value, type):
+        if is_dataclass(value):
+            yield from _functions([getattr(value, field.name) for field in fields(value)])
+        for kind in filter(_is_users, inspect.getmro(type(value))):
+            methods = (getattr(member, "__func__", member) for member in vars(kind).values())
+            yield from _functions([method for method in methods if isinstance(method, FunctionType)])
+
+
+def _is_users(value: Any) -> bool:
+    return (value.__module__ or "").partition(".")[0] not in ("ringloop", "builtins", "dataclasses")
+
+
+def _text(function: FunctionType) -> str:
+    try:
+        source = inspect.getsource(function)
+    except OSError:
+        source = _bytecode(function.__code__)
+    outer = inspect.getclosurevars(function)
+    read = {**outer.globals, **outer.nonlocals}
+    return repr(
+        (source, [(name, read[name]) for name in sorted(read) if isinstance(read[name], numbers.Number)])
+    )
+
+
+def _bytecode(code: CodeType) -> str:
+    """For a function whose source is in no file, as at the interactive prompt."""
+    constants = [_bytecode(item) if isinstance(item, CodeType) else item for item in code.co_consts]
+    return repr((code.co_code, code.co_names, constants))

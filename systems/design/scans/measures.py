@@ -14,7 +14,7 @@ from ...machine.machine import Machine
 from ..assessment import loop_faults, loop_margins
 
 
-class Field(NamedTuple):
+class Variable(NamedTuple):
     """One variable of a scan at one point.
 
     Parameters
@@ -32,7 +32,7 @@ class Field(NamedTuple):
     dims: tuple[str, ...] = ()
 
 
-Fields = dict[str, Field]
+Variables = dict[str, Variable]
 
 _MARGINS = {
     "modulus_margin": ("modulus", ""),
@@ -46,65 +46,70 @@ _MARGINS = {
 """For each variable of a scan, the attribute of `Margins` that it takes, and its unit."""
 
 
-def of_margins(machine: Machine, sampled: bool = True) -> Fields:
+def of_margins(machine: Machine, sampled: bool = True) -> Variables:
     """The margins of every loop. It says nothing of the beam, so it has no `stable`."""
     loops = loop_margins(machine, sampled)
-    return _margin_fields(loops) | {"reason": Field(loop_faults(loops))}
+    return _margin_fields(loops) | {"reason": Variable(loop_faults(loops))}
 
 
-def of_modes(machine: Machine, **options: Any) -> Fields:
+def of_modes(machine: Machine, **options: Any) -> Variables:
     """The verdict of `modes(machine, **options)`, and each mode's rate in 1/s and frequency in Hz."""
     found = modes(machine, **options)
     return _beam_fields(found) | {
-        "verdict": Field(found.verdict),
-        "mode": Field(found.mode, "", ("mode",)),
-        "growth_rate": Field(found.growth_rate, "1/s", ("mode",)),
-        "frequency": Field(found.frequency, "Hz", ("mode",)),
+        "verdict": Variable(found.verdict),
+        "mode": Variable(found.mode, "", ("mode",)),
+        "growth_rate": Variable(found.growth_rate, "1/s", ("mode",)),
+        "frequency": Variable(found.frequency, "Hz", ("mode",)),
     }
 
 
-def of_stability(machine: Machine, **options: Any) -> Fields:
+def of_stability(machine: Machine, **options: Any) -> Variables:
     """Loops and beam apart. The beam of an unstable loop has no meaning, and is left out."""
     loops = loop_margins(machine)
     fields = _margin_fields(loops) | {
-        "stable": Field(False),
-        "margin": Field(math.nan),
-        "max_growth_rate": Field(math.nan, "1/s"),
-        "growth_rate_uncertainty": Field(math.nan, "1/s"),
-        "fastest_mode": Field(math.nan),
+        "stable": Variable(False),
+        "margin": Variable(math.nan),
+        "max_growth_rate": Variable(math.nan, "1/s"),
+        "growth_rate_uncertainty": Variable(math.nan, "1/s"),
+        "fastest_mode": Variable(math.nan),
     }
     if faults := loop_faults(loops):
         proven = any(found.verdict in ("unstable", "marginal") for found in loops.values())
-        return fields | {"region": Field("loop unstable" if proven else "undecided"), "reason": Field(faults)}
+        return fields | {
+            "region": Variable("loop unstable" if proven else "undecided"),
+            "reason": Variable(faults),
+        }
     chosen: dict[str, Any] = {"fastest_only": True, **options}
     beam = modes(machine, **chosen)
     if beam.stable and loops:
-        fields["margin"] = Field(min(found.modulus for found in loops.values()))
+        fields["margin"] = Variable(min(found.modulus for found in loops.values()))
     region = {"stable": "stable", "undecided": "undecided"}.get(beam.verdict, "beam unstable")
     return (
-        fields | _beam_fields(beam) | {"region": Field("loop unstable" if beam.unstable_stations else region)}
+        fields
+        | _beam_fields(beam)
+        | {"region": Variable("loop unstable" if beam.unstable_stations else region)}
     )
 
 
-def of_equilibrium(machine: Machine) -> Fields:
+def of_equilibrium(machine: Machine) -> Variables:
     """Each bunch's centroid and rms length in s, and each station's voltage, phase and powers."""
     state, by_station = equilibrium(machine), ("station",)
     points = state.stations.values()
     voltage = np.array([point.voltage for point in points])
     return {
-        "bunch": Field(np.arange(machine.fill.bunches), "", ("bunch",)),
-        "station": Field(list(state.stations), "", by_station),
-        "bunch_length": Field(state.bunch_length, "s", ("bunch",)),
-        "centroid": Field(state.centroid, "s", ("bunch",)),
-        "cavity_voltage": Field(abs(voltage), "V", by_station),
-        "cavity_phase": Field(np.angle(voltage), "rad", by_station),
-        "generator_power": Field([point.generator_power for point in points], "W", by_station),
-        "peak_power": Field([point.peak_power for point in points], "W", by_station),
-        "reflected_power": Field([point.reflected_power for point in points], "W", by_station),
+        "bunch": Variable(np.arange(machine.fill.bunches), "", ("bunch",)),
+        "station": Variable(list(state.stations), "", by_station),
+        "bunch_length": Variable(state.bunch_length, "s", ("bunch",)),
+        "centroid": Variable(state.centroid, "s", ("bunch",)),
+        "cavity_voltage": Variable(abs(voltage), "V", by_station),
+        "cavity_phase": Variable(np.angle(voltage), "rad", by_station),
+        "generator_power": Variable([point.generator_power for point in points], "W", by_station),
+        "peak_power": Variable([point.peak_power for point in points], "W", by_station),
+        "reflected_power": Variable([point.reflected_power for point in points], "W", by_station),
     }
 
 
-def of_tracking(machine: Machine, **options: Any) -> Fields:
+def of_tracking(machine: Machine, **options: Any) -> Variables:
     """The verdict, and the history of the mean over the bunches."""
     from ...tracking.results.verdict import verdict
     from ...tracking.track import track
@@ -114,27 +119,36 @@ def of_tracking(machine: Machine, **options: Any) -> Fields:
         raise KeyboardInterrupt
     found, by_turn = verdict(run), ("turn",)
     fields = {
-        "stable": Field(found.verdict == "stable"),
-        "verdict": Field(found.verdict),
-        "reason": Field(found.reason),
-        "max_growth_rate": Field(_number(found.growth_rate), "1/s"),
-        "growth_rate_uncertainty": Field(_number(found.uncertainty), "1/s"),
-        "fastest_mode": Field(_number(found.mode)),
-        "seed": Field(options["seed"]),
-        "turn": Field(run["turn"].values, "", by_turn),
-        "centroid_spread": Field(run["centroid"].values.std(axis=1), "s", by_turn),
+        "stable": Variable(found.verdict == "stable"),
+        "verdict": Variable(found.verdict),
+        "reason": Variable(found.reason),
+        "max_growth_rate": Variable(_number(found.growth_rate), "1/s"),
+        "growth_rate_uncertainty": Variable(_number(found.uncertainty), "1/s"),
+        "fastest_mode": Variable(_number(found.mode)),
+        "seed": Variable(options["seed"]),
+        "turn": Variable(run["turn"].values, "", by_turn),
+        "centroid_spread": Variable(run["centroid"].values.std(axis=1), "s", by_turn),
     }
-    for name, units in {
-        "bunch_length": "s",
-        "centroid": "s",
-        "energy_offset": "",
-        "energy_spread": "",
-    }.items():
-        fields[name] = Field(run[name].values.mean(axis=1), units, by_turn)
+    for name, units in (
+        ("bunch_length", "s"),
+        ("centroid", "s"),
+        ("energy_offset", ""),
+        ("energy_spread", ""),
+    ):
+        fields[name] = Variable(run[name].values.mean(axis=1), units, by_turn)
     return fields
 
 
-def of_function(function: Callable[..., Any], machine: Machine, **options: Any) -> Fields:
+MEASURES: dict[str, Callable[..., Variables]] = {
+    "margins": of_margins,
+    "modes": of_modes,
+    "stability": of_stability,
+    "equilibrium": of_equilibrium,
+    "tracking": of_tracking,
+}
+
+
+def of_function(function: Callable[..., Any], machine: Machine, **options: Any) -> Variables:
     """A user's number, array, mapping of those, or xarray object."""
     result = function(machine, **options)
     if isinstance(result, xr.DataArray):
@@ -151,7 +165,9 @@ def of_function(function: Callable[..., Any], machine: Machine, **options: Any) 
             raise TypeError(
                 f"The function's {name!r} is {array!s:.60}. Return numbers, text or arrays of them."
             )
-        fields[str(name)] = Field(array, str(variable.attrs.get("units", "")), tuple(map(str, variable.dims)))
+        fields[str(name)] = Variable(
+            array, str(variable.attrs.get("units", "")), tuple(map(str, variable.dims))
+        )
     return fields
 
 
@@ -161,22 +177,22 @@ def _with_axes(name: object, value: Any) -> Any:
     return [f"{name}_{k}" for k in range(np.ndim(value))], np.asarray(value)
 
 
-def _margin_fields(loops: Mapping[str, Margins]) -> Fields:
+def _margin_fields(loops: Mapping[str, Margins]) -> Variables:
     if not loops:
         return {}
-    return {"station": Field(list(loops), "", ("station",))} | {
-        name: Field([getattr(found, attribute) for found in loops.values()], units, ("station",))
+    return {"station": Variable(list(loops), "", ("station",))} | {
+        name: Variable([getattr(found, attribute) for found in loops.values()], units, ("station",))
         for name, (attribute, units) in _MARGINS.items()
     }
 
 
-def _beam_fields(found: Modes) -> Fields:
+def _beam_fields(found: Modes) -> Variables:
     return {
-        "stable": Field(found.stable),
-        "reason": Field(found.reason),
-        "max_growth_rate": Field(found.fastest.growth_rate, "1/s"),
-        "growth_rate_uncertainty": Field(found.uncertainty, "1/s"),
-        "fastest_mode": Field(found.fastest.mode),
+        "stable": Variable(found.stable),
+        "reason": Variable(found.reason),
+        "max_growth_rate": Variable(found.fastest.growth_rate, "1/s"),
+        "growth_rate_uncertainty": Variable(found.uncertainty, "1/s"),
+        "fastest_mode": Variable(found.fastest.mode),
     }
 
 

@@ -1,4 +1,4 @@
-"""Margins, modes, equilibrium or tracking over a grid of parameters."""
+"""Margins, modes, equilibrium or tracking over a grid of parameters, and maps of stability over two."""
 
 import hashlib
 import inspect
@@ -28,19 +28,11 @@ from ...tracking.options import OPTIONS, Run
 from ..assessment import check_machine, check_options, with_feedback
 from ..tuners import follow_tuners
 from . import file as scan_file
-from . import measures as scan_measures
-from .code import code_digests
 from .dataset import gather
-from .file import PointLog
+from .file import PointLog, code_digests
+from .measures import MEASURES, Variables, of_function
 from .names import check_names, unit_of
 
-MEASURES: dict[str, Callable[..., scan_measures.Fields]] = {
-    "margins": scan_measures.of_margins,
-    "modes": scan_measures.of_modes,
-    "stability": scan_measures.of_stability,
-    "equilibrium": scan_measures.of_equilibrium,
-    "tracking": scan_measures.of_tracking,
-}
 _MOST_POINTS = 1_000_000
 """More would take days at a fraction of a second each, and are likely a slip."""
 _MOST_WARNINGS = 5
@@ -118,7 +110,7 @@ def scan(
         options["seed"] = checks.whole("scan", "seed", options.get("seed", 0), least=0)
     header = _header(machine, axes, what, options)
     settings = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    function = partial(_at_point, machine, measure, options, what == "tracking")
+    function = partial(_at_point, machine, measure, options)
     with ExitStack() as cleanup:
         log = None if file is None else _open_log(_path("scan", file), header, overwrite, cleanup)
         points = {index: done for index, done in (log.stored if log else {}).items() if not done.error}
@@ -194,10 +186,10 @@ def _axes(machine: Machine, grid: Mapping[str, Any]) -> dict[str, list[Any]]:
     return axes
 
 
-def _measure(machine: Machine, what: Any, options: Mapping[str, Any]) -> Callable[..., scan_measures.Fields]:
+def _measure(machine: Machine, what: Any, options: Mapping[str, Any]) -> Callable[..., Variables]:
     if callable(what):
         check_options("scan", what, options)
-        return partial(scan_measures.of_function, what)
+        return partial(of_function, what)
     checks.one_of("scan", "what", what, MEASURES)
     if what == "margins" and not with_feedback(machine):
         raise ValueError('scan: no station has feedback, so there are no margins. Scan "modes" instead.')
@@ -235,13 +227,9 @@ def _header(
 
 
 def _at_point(
-    machine: Machine,
-    measure: Callable[..., Any],
-    options: dict[str, Any],
-    seeded: bool,
-    values: dict[str, Any],
-) -> scan_measures.Fields:
-    if seeded:
+    machine: Machine, measure: Callable[..., Variables], options: dict[str, Any], values: dict[str, Any]
+) -> Variables:
+    if measure is MEASURES["tracking"]:
         options = options | {"seed": _seed(options["seed"], values)}
     return measure(_machine_at(machine, values), **options)
 
@@ -280,3 +268,30 @@ def _report(result: xr.Dataset, settings: list[dict[str, Any]]) -> None:
     if failed := np.flatnonzero(result["status"] == "failed").tolist():
         first = f"The first, at {settings[failed[0]]}: {result['reason'].values.flat[failed[0]]}"
         checks.warn(f"scan: {len(failed)} of {len(settings)} points failed; see `reason`. {first}")
+
+
+def stability_map(machine: Machine, grid: Mapping[str, ArrayLike], **options: Any) -> xr.Dataset:
+    """A scan of "stability" over the two parameters in `grid`, for `plot_stability_map`.
+
+    Parameters
+    ----------
+    machine : Machine
+        The machine whose parameters are varied.
+    grid : mapping of str to sequence
+        The values of two parameters, in SI units, by the names that `with_parameters` takes.
+    **options
+        Those of `scan`, such as `file` and `workers`, and those of `modes`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `region` is "stable", "loop unstable", "beam unstable", "undecided", "failed" or "pending". `margin`
+        is the least |1 + L| of any station where loops and beam are both stable, and NaN elsewhere. Wherever
+        the loops are stable, `max_growth_rate` is the beam's, in 1/s.
+    """
+    if not isinstance(grid, Mapping) or len(grid) != 2:
+        raise ValueError(
+            'stability_map: give two parameters, such as {"kp": [0, 1], "comb_gain": [4, 8]}. For any other '
+            'number of them, use scan(machine, grid, "stability").'
+        )
+    return scan(machine, grid, "stability", **options)

@@ -12,8 +12,8 @@ from ...dynamics.coherent.modes.modes import Modes, modes
 from ...jobs.workers import reason_of
 from ...machine.machine import Machine
 from ..assessment import check_machine, check_options, loop_faults, with_feedback
-from .bench import Bench, checked_workers
 from .corners import Corner, Corners
+from .evaluator import Evaluator, checked_workers
 
 _WORST_FIRST: tuple[Verdict, ...] = ("unstable", "marginal", "undecided", "stable")
 
@@ -101,15 +101,14 @@ def check_corners(
     check_machine("check_corners", machine)
     check_options("check_corners", modes, options)
     checks.instance("check_corners", "corners", corners, Corners, "Give one such as Corners(gain=0.1).")
-    bench = Bench(
-        machine, (), options, executor, checked_workers("check_corners", executor, workers), rough=True
-    )
+    workers = checked_workers("check_corners", executor, workers)
+    evaluator = Evaluator(machine, (), options, executor, workers, rough=True)
     listed, faults = corners.of_beam(machine), list[tuple[Verdict, float, str]]()
     loops: dict[str, dict[Corner, Margins]] = {station.name: {} for station in with_feedback(machine)}
     for name, by_corner in loops.items():
         for corner in corners.of_loop(machine, name):
             try:
-                by_corner[corner] = loop = bench.margins((), name, corner)
+                by_corner[corner] = loop = evaluator.margins((), name, corner)
             except (ValueError, ArithmeticError) as error:
                 faults.append(("undecided", 0, f"at {corner}, {reason_of(error).rstrip('.')}"))
                 continue
@@ -118,7 +117,7 @@ def check_corners(
 
     beams = {}
     for corner, beam in tqdm(
-        bench.all_counted((), [] if faults else listed, False), "corners", len(listed), disable=not progress
+        evaluator.beams((), [] if faults else listed, False), "corners", len(listed), disable=not progress
     ):
         beams[corner] = beam
         if beam.modes is None:
@@ -127,7 +126,7 @@ def check_corners(
             growth = f"mode {beam.modes.fastest.mode} grows at {beam.rate:.4g} 1/s"
             cause = growth if beam.modes.verdict == "unstable" and beam.rate > 0 else beam.modes.reason
             faults.append((beam.modes.verdict, beam.rate, f"at {corner}, {cause}"))
-            if bench.is_costly and beam.modes.verdict == "unstable":
+            if evaluator.is_long_uneven and beam.modes.verdict == "unstable":
                 break
     found = {c: result for c in listed if c in beams and (result := beams[c].modes) is not None}
     active = [name for name, station in machine.stations.items() if station.kind == "active"]

@@ -1,17 +1,22 @@
-"""A design, how it stands against its limits, and what was traded for them."""
+"""The result of `tune`: the chosen settings, verified at every corner, and what was traded for the limits."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ....blocks.core.arrays import Real
 from ...analysis.margins.margins import Margins
 from ...display.tables import Table, Tabulated, quantity
 from ...dynamics.coherent.modes.modes import Modes
 from ...machine.machine import Machine
-from .corners import NOMINAL, Corner
-from .limits import Limit
-from .rejection import Rejection
-from .trials import Objective
+from ...machine.parameters import parameter
+from ..assessment import with_feedback
+from .corners import NOMINAL, Corner, Corners
+from .evaluator import BeamResult, Evaluator, Rejection, frequencies
+from .knobs import Point
+from .limits import Limit, Limits
+from .problem import Objective, TuningGoal
 
 _COSTS = {"jitter": ("rms arrival time", "s"), "peak_power": ("sum of the peak powers", "W")}
 
@@ -200,3 +205,87 @@ class NoDesign(ValueError):
     def _described(self, limit: Limit) -> str:
         (name, value, needed), where = limit.shown(), self.closest.where(limit)
         return f"{name} ({value}{f' at {where}' * bool(where)}, and must be {needed})"
+
+
+def verified_design(
+    evaluator: Evaluator,
+    point: Point,
+    limits: Limits,
+    corners: Corners,
+    goal: TuningGoal,
+    before: Mapping[str, Real],
+) -> Design:
+    """The design at `point`, with its loops' poles and its beam's roots counted at every corner.
+
+    This uses no approximation of the search. `before` is each loop's rejection before tuning.
+    """
+    machine = evaluator.at(point)
+    names = [station.name for station in with_feedback(machine)]
+    loops = {name: evaluator.margins(point, name) for name in names}
+    found, failure = list[tuple[Corner, Limit]](), ""
+    for name in names:
+        for corner in corners.of_loop(machine, name):
+            try:
+                loop = evaluator.margins(point, name, corner)
+                found += [(corner, limit) for limit in limits.on_loop(name, loop)]
+            except (ValueError, ArithmeticError) as error:
+                failure = f"At {corner}: {error}"
+
+    beams: dict[Corner, BeamResult] = {}
+    if all(loop.stable for loop in loops.values()):
+        beams[NOMINAL] = evaluator.beam(point)
+        if beams[NOMINAL].stable and all(limit.met for _, limit in found):
+            for corner, beam in evaluator.beams(point, corners.of_beam(machine), False):
+                beams[corner] = beam
+                if evaluator.is_long_uneven and not beam.stable:
+                    break
+    for corner, beam in beams.items():
+        if beam.modes is None:
+            failure = f"At {corner}: {beam.failure}"
+        else:
+            found += [(corner, limit) for limit in (*limits.on_power(beam.peaks), *limits.on_beam(beam.rate))]
+
+    worst: dict[tuple[str, str], tuple[Corner, Limit]] = {}
+    for corner, limit in found:
+        if limit.slack < worst.setdefault(key := (limit.station, limit.quantity), (corner, limit))[1].slack:
+            worst[key] = corner, limit
+    knobs = evaluator.knobs
+    counted = {
+        c: modes for c in corners.of_beam(machine) if c in beams and (modes := beams[c].modes) is not None
+    }
+    return Design(
+        evaluator.values(point),
+        machine,
+        loops,
+        counted.get(NOMINAL),
+        tuple(limit for _, limit in worst.values()),
+        {knob.name: knob.unit for knob in knobs},
+        tuple(knob.name for knob, setting in zip(knobs, point, strict=True) if knob.is_at_bound(setting)),
+        start={knob.name: _common(parameter(evaluator.machine, knob.name)) for knob in knobs},
+        rejection={
+            name: Rejection(frequencies(machine.ring), before[name], evaluator.rejection(machine, name))
+            for name in before
+        },
+        corners=counted,
+        worst_corners={key: corner for key, (corner, _) in worst.items()},
+        objective=goal.objective,
+        cost=_cost(evaluator, point, goal, list(beams.values())),
+        failure=failure,
+    )
+
+
+def _common(values: Mapping[str, complex | None]) -> complex | None:
+    """The value that all stations share, or None."""
+    first, *others = set(values.values())
+    return None if others else first
+
+
+def _cost(evaluator: Evaluator, point: Point, goal: TuningGoal, beams: list[BeamResult]) -> float:
+    if not beams or any(beam.modes is None for beam in beams):
+        return math.inf
+    if goal.objective == "peak_power":
+        return sum(max(beam.peaks[name] for beam in beams) for name in beams[0].peaks)
+    if goal.jitter is None:
+        return max(beam.rate for beam in beams)
+    nominal = beams[0].modes
+    return goal.jitter(evaluator.at(point), nominal) if nominal is not None and nominal.stable else math.inf

@@ -25,7 +25,7 @@ class Guesses:
     def gains(self) -> list[int]:
         return [k for k, knob in enumerate(self.knobs) if knob.kind == "gain"]
 
-    def edges(self) -> list[Point]:
+    def at_margin_limits(self) -> list[Point]:
         """The gains at the limits, with the machine's own phases, with none, and with the combs advanced."""
         start = tuple(knob.start for knob in self.knobs)
         level = tuple(knob.clipped(0) if knob.kind == "phase" else knob.start for knob in self.knobs)
@@ -39,12 +39,12 @@ class Guesses:
             for kept in self._mixes()
         ]
 
-    def scales(self, edges: Sequence[Point]) -> Real:
+    def scales(self, at_limits: Sequence[Point]) -> Real:
         """The change of each setting that the optimiser takes as 1."""
         scales = []
         for k, knob in enumerate(self.knobs):
             usual = {
-                "gain": max((p[k] for p in edges if self.allowed(p, knob.stations)), default=knob.start)
+                "gain": max((p[k] for p in at_limits if self.allowed(p, knob.stations)), default=knob.start)
                 or math.inf,
                 "phase": math.degrees(1) if knob.unit == "deg" else 1,
                 "advance": math.inf,

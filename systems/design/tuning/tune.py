@@ -20,17 +20,14 @@ from ...machine.machine import Machine
 from ...machine.noise.inputs import machine_inputs
 from ...machine.noise.sources import Band, Noise, checked_band, checked_sources
 from ..assessment import check_machine, check_options, running_loop
-from .bench import Bench, checked_workers
 from .corners import Corners
-from .design import Design, NoDesign
+from .design import Design, NoDesign, verified_design
 from .drift import loop_blocks
-from .examiner import Examiner
+from .evaluator import Evaluator, checked_workers, regulates, rejection_of
 from .knobs import Free, Knob, knobs_of
 from .limits import checked_limits
-from .proof import proven
-from .rejection import regulates, rejection_of
-from .search import Search
-from .trials import Goal, Objective
+from .problem import Objective, Problem, TuningGoal
+from .search import DesignSearch
 
 _DESIGNS, _DESIGNS_WITH_CORNERS = 200, 400
 """A descent over six settings takes 50 to 100 designs. Corners make it start again once or twice."""
@@ -62,7 +59,7 @@ def tune(
 
     In order of priority, a design meets the limits with a stable beam at every corner, keeps each loop's
     rejection |1 + L| from 0.01 Hz to 1 kHz and at the revolution frequency, has the least of `minimize`, and
-    has the widest margin. The search is local from several starts, and deterministic. The result is proven
+    has the widest margin. The search is local from several starts, and deterministic. The result is verified
     by counting the loops' poles and the beam's roots at every corner.
 
     Parameters
@@ -124,31 +121,31 @@ def tune(
     advances = corners is not None
     corners = Corners(()) if corners is None else corners
     checks.instance("tune", "corners", corners, Corners, "Give one such as Corners(gain=0.1, phase_deg=10).")
-    knobs, budget = (
-        knobs_of(machine, free, rejection > 0, advances),
-        checks.whole("tune", "evaluations", evaluations),
-    )
+    knobs = knobs_of(machine, free, rejection > 0, advances)
+    budget = checks.whole("tune", "evaluations", evaluations)
     goal = _goal(machine, minimize, sources, band, options)
     with tqdm(desc="tune", unit=" designs", disable=not progress) as bar, threadpool_limits(1):
 
-        def on_count() -> None:
-            bar.set_postfix_str(f"roots counted {sum(map(len, bench.counts.values()))} times")
+        def on_modes() -> None:
+            bar.set_postfix_str(f"roots counted {sum(map(len, evaluator.results.values()))} times")
 
-        bench = Bench(machine, knobs, options, executor, workers, on_count, rough=growth_rate is None)
+        evaluator = Evaluator(machine, knobs, options, executor, workers, on_modes, rough=growth_rate is None)
         with warnings.catch_warnings(action="ignore"):
-            before = _rejections(bench)
+            before = _rejections(evaluator)
             goal = goal._replace(rejection=_to_keep(before, knobs, rejection))
-            examiner = Examiner(bench, limits, goal, corners, bar.update)
-            search = Search(examiner, budget)
+            problem = Problem(evaluator, limits, goal, corners, bar.update)
+            search = DesignSearch(problem, budget)
             best = search.run()
-        design = proven(bench, best, limits, corners, goal, before)
-    design = replace(design, evaluations=len(examiner.evaluated), converged=search.converged)
+        design = verified_design(evaluator, best, limits, corners, goal, before)
+    design = replace(design, evaluations=len(problem.evaluated), converged=search.converged)
     if not design.feasible:
         raise NoDesign(design)
     return design
 
 
-def _goal(machine: Machine, minimize: Objective, sources: Any, band: Any, options: Mapping[str, Any]) -> Goal:
+def _goal(
+    machine: Machine, minimize: Objective, sources: Any, band: Any, options: Mapping[str, Any]
+) -> TuningGoal:
     checks.one_of("tune", "thing to minimize,", minimize, ("growth_rate", "jitter", "peak_power"))
     if minimize == "peak_power" and all(station.kind != "active" for station in machine.stations.values()):
         raise ValueError("tune: no station has a generator and a cavity, so there is no power to minimize.")
@@ -157,31 +154,29 @@ def _goal(machine: Machine, minimize: Objective, sources: Any, band: Any, option
             raise ValueError(
                 'tune: sources and band belong to minimize="jitter". Give that, or leave them out.'
             )
-        return Goal(minimize, {})
+        return TuningGoal(minimize, {})
     if sources is None:
         raise ValueError('tune: minimize="jitter" needs sources=, the spectra that noise_budget takes.')
     if options.keys() - {"model"} or options.get("model") not in (None, *SELF_CONSISTENT):
         raise ValueError(
             f"tune: a noise budget takes no option but model, and that one of {', '.join(SELF_CONSISTENT)}."
         )
-    listed, ends = (
-        checked_sources("tune", sources, band, list(machine_inputs(machine))),
-        checked_band("tune", band),
-    )
+    listed = checked_sources("tune", sources, band, list(machine_inputs(machine)))
+    ends = checked_band("tune", band)
 
     def jitter(trial: Machine, found: Modes) -> float:
         return float(budget_with_modes(trial, listed, ends, found)["total_arrival_time"])
 
-    return Goal(minimize, {}, jitter)
+    return TuningGoal(minimize, {}, jitter)
 
 
-def _rejections(bench: Bench) -> dict[str, Real]:
+def _rejections(evaluator: Evaluator) -> dict[str, Real]:
     """Each controller's as it came. A machine with no equilibrium is linearised without its beam."""
-    machine, found = bench.machine, {}
+    machine, found = evaluator.machine, {}
     for name, station in machine.stations.items():
         if loop_blocks(station):
             try:
-                found[name] = bench.rejection(machine, name)
+                found[name] = evaluator.rejection(machine, name)
             except (NoEquilibrium, NoSteadyState):
                 found[name] = rejection_of(running_loop(station, 0), machine.ring)
     return found

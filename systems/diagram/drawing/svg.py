@@ -12,9 +12,8 @@ from ....blocks.measured_response import MeasuredResponse
 from ..connections import Connection, Graph, Terminal
 from . import figures
 from .figures import Figure
-from .folding import fold
 from .placement import Pin, Scene
-from .routing import Layout, branch_points
+from .routing import Layout, branch_points, fold
 
 _MOST_SHOWN = 16  # blocks within a frame; more are easier to read as a list
 _WIDEST_NESTED = 700  # pixels, beyond which a nested diagram would drown the one around it

@@ -108,7 +108,7 @@ class Trial:
         pull = self.residual * (1 / (1 + inertia))
         tolerance = min(_KRYLOV_TOLERANCE, max(self.error, 0.1 * _TOLERANCE / self.error))
         target = (roots * self._centred(pull.waves, pull.own)).ravel()
-        operator = LinearOperator((target.size, target.size), jacobian, dtype=float)
+        operator = LinearOperator((target.size,) * 2, jacobian, dtype=float)  # pyright: ignore[reportCallIssue]
         rise, failed = gmres(operator, target, rtol=tolerance, restart=_KRYLOV_STEPS, maxiter=_KRYLOV_CYCLES)
         if failed:
             raise _NoStep

@@ -1,19 +1,101 @@
-"""The Bode plot."""
+"""Plots against frequency: the Bode plot, and a station's impedance with its loops open and closed."""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
 
+from ....blocks import TransferFunction, parallel
 from ....blocks.core import checks
+from ....blocks.core.arrays import Real
 from ....blocks.core.block import Block, BlockLike, Circuit
-from ...analysis.margins.grid import Span, checked_span, frequency_grid, readable_span
+from ...analysis.margins.grid import Span, checked_span, default_span, frequency_grid, readable_span
 from ...analysis.margins.margins import Margins, margins
-from .curves import Curve, crossover_reach, draw_curve, mark_bode_margins, tooth_span
-from .marks import frequency_axis, legend_above, mark_lines, named_blocks
+from ...analysis.margins.stability import stability
+from ...display.text import plain
+from ...machine.station.station import Station
+from ..axes import broken, decibels, frequency_axis, given_or_new, legend_above
+from .marks import LINE_WIDTH, crossover_reach, data_style, margin_points, mark_lines, named_blocks
+
+_DEEPEST_NOTCH_DB = 60  # below the rest of a curve; a notch's tip would take the whole axis
+_FEWEST_TEETH = 5  # fewer peaks are resonances, and no comb
+_TOOTH_DB = 2  # above the dips beside it, for a peak to count as a tooth
+_NARROW_TOOTH = 0.01  # of the span: about ten pixels, in which no shape can be read
+
+
+class _Curve(NamedTuple):
+    """A block with its legend entry and colour. If `real`, its input is a real signal."""
+
+    name: str | None
+    block: Block
+    color: str
+    real: bool
+
+
+def _draw_curve(axes: list[Axes], frequency: Real, curve: _Curve) -> float:
+    """Draw one block, and return the level in dB below which there are only the tips of its notches."""
+    name, block, color, real = curve
+    form = block.linear_form
+    parts = [(block.real_response(frequency) if real else block.response(frequency), "-", name)]
+    if form.model.iq and not real:
+        label = f"{name}, mirror part" if name else "mirror part"
+        parts.append((block.mirror_response(frequency), "--", label))
+    floor = math.inf
+    gap = [] if 0 in frequency or frequency[0] * frequency[-1] > 0 else [int(np.searchsorted(frequency, 0))]
+    for response, dashes, label in parts:
+        style: dict[str, Any] = data_style(block) or {"linestyle": dashes, "zorder": 2.5}  # above any dots
+        even = np.interp(np.linspace(frequency[0], frequency[-1], 997), frequency, abs(response))
+        floor = min(floor, 20 * math.log10(np.percentile(even, 2) or 1e-300) - _DEEPEST_NOTCH_DB)
+        axes[0].plot(
+            *broken(frequency, decibels(response), gap),
+            color=color,
+            linewidth=LINE_WIDTH,
+            label=label,
+            **style,
+        )
+        phase = np.angle(response, deg=True)
+        wraps = (1 + np.flatnonzero(abs(np.diff(phase)) > 170)).tolist()
+        for axis in axes[1:]:
+            axis.plot(
+                *broken(frequency, phase, gap + wraps), color=color, linewidth=0.7 * LINE_WIDTH, **style
+            )
+    return floor
+
+
+def _mark_margins(axes: list[Axes], block: Block, found: Margins) -> None:
+    """The line of 0 dB, and the points that limit a stable loop."""
+    axes[0].axhline(0, color="0.3", linewidth=0.8, linestyle="--", zorder=1)
+    for frequency, value, marker, label in margin_points(block, found) if found.stable else ():
+        if math.isfinite(frequency):
+            style: dict[str, Any] = {"color": "k", "markerfacecolor": "w", "markersize": 5, "zorder": 4}
+            axes[0].plot(frequency, 20 * math.log10(abs(value)), marker, label=label, **style)
+            for axis in axes[1:]:
+                axis.plot(frequency, np.angle(value, deg=True), marker, **style)
+
+
+def _tooth_span(block: Block, span: tuple[float, float], near: float | None) -> tuple[float, float] | None:
+    """A band in Hz around one tooth of a comb, if its teeth are too narrow to be read over `span`.
+
+    It is the tooth beside the frequency `near`, which it then includes; or else the tallest.
+    """
+    from scipy.signal import find_peaks, peak_widths
+
+    frequency = frequency_grid(block, span)
+    size = np.maximum(abs(block.response(frequency)), np.finfo(float).tiny)
+    peaks = find_peaks(20 * np.log10(size), prominence=_TOOTH_DB)[0]
+    if peaks.size < _FEWEST_TEETH:
+        return None
+    k = size[peaks].argmax() if near is None else abs(frequency[peaks] - near).argmin()
+    ends = np.interp(np.ravel(peak_widths(size, peaks[[k]])[2:]), np.arange(size.size), frequency)
+    centre, width = float(frequency[peaks[k]]), float(np.ptp(ends))
+    if width > _NARROW_TOOTH * (span[1] - span[0]):
+        return None
+    reach = max(4 * width, 0 if near is None else 1.6 * abs(near - centre))
+    return max(centre - reach, span[0]), min(centre + reach, span[1])
 
 
 def bode(
@@ -66,7 +148,7 @@ def bode(
         raise ValueError(f"bode: ax holds {len(given)} axes; give a pair, for magnitude and phase, or one.")
     taken = len({line.get_color() for axis in given[:1] for line in axis.lines} - {"k", "0.3"})
     curves = [
-        Curve(name, block, f"C{taken + k}", form.has_real_output if real is None else real)
+        _Curve(name, block, f"C{taken + k}", form.has_real_output if real is None else real)
         for k, ((name, block), form) in enumerate(zip(named, forms, strict=True))
     ]
     if show_margins is None:
@@ -89,7 +171,7 @@ def bode(
         near = (
             found.modulus_frequency if found is not None and math.isfinite(found.modulus_frequency) else None
         )
-        tooth = tooth_span(first, (low, high), near)
+        tooth = _tooth_span(first, (low, high), near)
     if ax is None:
         grid = plt.subplots(
             2,
@@ -117,6 +199,78 @@ def bode(
     return ax
 
 
+def plot_impedance(
+    station: Station,
+    span: Span = None,
+    *,
+    part: str = "magnitude",
+    sampled: bool = False,
+    beam_current: complex = 0,
+    revolution_frequency: float | None = None,
+    synchrotron_frequency: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The impedance that the beam sees, in ohm, with the station's loops open and closed.
+
+    Parameters
+    ----------
+    station : Station
+    span : float or (float, float), optional
+        (lowest, highest) in Hz from the carrier, or one number for both sidebands.
+    part : {"magnitude", "real", "imaginary"}
+    sampled : bool
+        Whether to take the loop that tracking runs.
+    beam_current : complex
+        The phasor in A at which nonlinear blocks are linearised.
+    revolution_frequency, synchrotron_frequency : float, optional
+        In Hz, to mark the revolution lines and their sidebands.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    takers = {"magnitude": (np.abs, "|Z|"), "real": (np.real, "Re Z"), "imaginary": (np.imag, "Im Z")}
+    checks.one_of("plot_impedance", "part", part, takers)
+    if not isinstance(station, Station):
+        raise TypeError(
+            f"plot_impedance: give a Station, not {checks.described(station)}. For a block, use bode."
+        )
+    if not station.cavity_modes:
+        raise ValueError(f"plot_impedance: the station {station.name!r} is ideal, and has no impedance.")
+    take, symbol = takers[part]
+    closed = station.impedance(sampled, beam_current)
+    opened = parallel(*(TransferFunction([mode.residue], [1, -mode.pole]) for mode in station.cavity_modes))
+    if span is None:
+        form = station.impedance(False, beam_current).linear_form
+        span = (form.bands[0][0], form.bands[-1][1]) if form.sweeps else default_span(form.model)
+    low, high = checked_span(span)
+    ax = given_or_new("plot_impedance", ax, figsize=(9, 4.2))
+    frequency = frequency_grid(opened, (low, high))
+    ax.plot(frequency, take(opened.response(frequency)), color="0.2", label="open loop", zorder=3)
+    if station.has_feedback:
+        frequency, verdict = frequency_grid(closed, (low, high)), stability(closed)
+        label = "closed loop" if verdict.stable else f"closed loop ({verdict.verdict})"
+        ax.plot(frequency, take(closed.response(frequency)), color="C0", linewidth=LINE_WIDTH, label=label)
+        if closed.linear_form.model.iq:
+            mirror = take(closed.mirror_response(frequency))
+            ax.plot(frequency, mirror, "--", color="C1", linewidth=LINE_WIDTH, label="mirror part")
+    if part == "magnitude":
+        peak = abs(opened.response(frequency)).max()
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-5 * peak))
+    else:
+        ax.yaxis.set_major_formatter(EngFormatter())
+    mark_lines(ax, (low, high), revolution_frequency, synchrotron_frequency)
+    frequency_axis(ax, low, high)
+    ax.set_ylabel(f"{symbol} (Ω)")
+    ax.set_title(plain(station.name), loc="right")
+    ax.grid(axis="y", alpha=0.3)
+    legend_above(ax)
+    return ax
+
+
 def _bode_span(blocks: list[Block], found: Margins | None, is_one_sided: bool) -> tuple[float, float]:
     """The band that is measured; or else the one with the models' features, and a loop's crossings."""
     forms = [block.linear_form for block in blocks]
@@ -132,7 +286,7 @@ def _bode_span(blocks: list[Block], found: Margins | None, is_one_sided: bool) -
 
 def _draw_bode(
     axes: list[Axes],
-    curves: list[Curve],
+    curves: list[_Curve],
     span: tuple[float, float],
     log: bool,
     found: Margins | None,
@@ -149,9 +303,9 @@ def _draw_bode(
             frequency = np.union1d(frequency, np.append(inner[inner < high], -inner[-inner > low]))
         elif low <= 0 <= high and 0 not in frequency:  # an integrator would take the whole axis
             frequency = frequency[abs(frequency) >= 1e-5 * max(-low, high)]
-        floors.append(draw_curve(axes, frequency, curve))
+        floors.append(_draw_curve(axes, frequency, curve))
     if found is not None:
-        mark_bode_margins(axes, curves[0].block, found)
+        _mark_margins(axes, curves[0].block, found)
     for axis, label in zip(axes, ("Magnitude (dB)", "Phase (°)"), strict=False):
         axis.set_ylabel(label)
         axis.grid(axis="y" if lines[0] is not None else "both", alpha=0.3)

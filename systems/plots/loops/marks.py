@@ -1,4 +1,4 @@
-"""What the plots of loops share: the curves to draw, the unit of frequency, and the beam's lines."""
+"""What the plots of loops share: the blocks to draw, the beam's lines, and the marks of the margins."""
 
 import math
 from collections.abc import Mapping
@@ -18,7 +18,6 @@ LINE_WIDTH = 0.9
 """In points: thin, so that a comb's teeth stay apart."""
 
 _MOST_LINES = 400  # more would fill the axis
-_UNITS = {0: "Hz", 3: "kHz", 6: "MHz", 9: "GHz"}
 
 
 def named_blocks(systems: object, owner: str) -> list[tuple[str | None, Block]]:
@@ -39,13 +38,6 @@ def data_style(block: Block) -> dict[str, Any]:
     form = block.linear_form
     is_data = bool(form.sweeps) and not form.model.visible.a.size
     return {"marker": ".", "markersize": 2.5, "linestyle": ""} if is_data else {}
-
-
-def frequency_axis(ax: Axes, low: float, high: float) -> None:
-    """Label an axis whose data are in Hz, with ticks in the unit that suits its span."""
-    power = int(np.clip(3 * math.floor(math.log10(max(-low, high) / 2) / 3), 0, 9))
-    ax.xaxis.set_major_formatter(lambda value, _: f"{value / 10**power:.10g}".replace("-", "−"))
-    ax.set(xlim=(low, high), xlabel=f"Offset from the carrier ({_UNITS[power]})")
 
 
 def mark_lines(
@@ -88,17 +80,13 @@ def margin_points(block: Block, found: Margins) -> list[tuple[float, complex, st
             (frequency, loci[abs(abs(loci) - 1).argmin()], "s", f"phase margin {found.phase_deg:.3g}°")
         )
     return [
-        (
-            frequency,
-            value,
-            marker,
-            f"{label} at {quantity(frequency, 'Hz') if math.isfinite(frequency) else '∞'}",
-        )
-        for frequency, value, marker, label in points
+        (at, value, marker, f"{label} at {quantity(at, 'Hz') if math.isfinite(at) else '∞'}")
+        for at, value, marker, label in points
     ]
 
 
-def legend_above(ax: Axes, columns: int = 4) -> None:
-    """A legend that covers no curve, if anything is labelled."""
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small")
+def crossover_reach(found: Margins) -> float:
+    """The offset in Hz that holds every gain crossing and every margin of a loop, or 0 if there is none."""
+    limits = [found.gain_frequency, found.gain_down_frequency, found.phase_frequency, found.modulus_frequency]
+    finite = [frequency for frequency in limits if frequency and math.isfinite(frequency)]
+    return float(abs(np.append(found.gain_crossings, finite)).max(initial=0))

@@ -1,4 +1,4 @@
-"""Eight numbers at a time in compiled code.
+"""SIMD vectors for compiled code: each has eight numbers, its lanes, which are worked on at once.
 
 A bunch's grid has a few dozen nodes, too few for the compiler to vectorise a loop over them. These
 functions give it vectors outright; it maps them to whatever the processor has. A scalar in an operation

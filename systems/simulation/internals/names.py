@@ -1,4 +1,4 @@
-"""The names of what code for numba's compiler handles."""
+"""Type annotations for the objects of numba and llvmlite that our compiler extensions handle."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias

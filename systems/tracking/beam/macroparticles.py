@@ -16,8 +16,7 @@ from ..exchange import Forces, Leap, Sources
 from .bunches import NO_FORCES, NO_SOURCES, STILL, Bunches
 from .grid import Grid, slip, tables_for
 from .matching import binomial_pairs, matched_particles
-from .particle_kernels import BLOCK, Job, Scratch, Swarm, advance
-from .random_bits import RMS
+from .particle_kernels import BLOCK, SCRAMBLED_RMS, Job, ParticleArrays, Scratch, advance
 
 _WORK_FOR_A_THREAD = 100_000
 """With fewer particles than this, waking a thread takes longer than its share."""
@@ -51,7 +50,7 @@ class Macroparticles(Bunches):
         self._key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0] >> np.uint64(1))
         rows, width = buckets.size, -(-particles // WIDTH) * WIDTH
         self.active = np.zeros(rows, np.int64)
-        self.swarm = Swarm(
+        self.swarm = ParticleArrays(
             x=np.zeros((rows, width), dtype),
             v=np.zeros((rows, width), dtype),
             active=self.active,
@@ -119,7 +118,7 @@ class Macroparticles(Bunches):
 
     def move(self, forces: Forces, sources: Sources, leap: Leap, turn: int, measure: bool) -> None:
         # The noise makes up the variance that damping takes from the natural energy spread.
-        excitation = abs(self._speed) * self._spread * math.sqrt(1 - leap.retention**2) / RMS
+        excitation = abs(self._speed) * self._spread * math.sqrt(1 - leap.retention**2) / SCRAMBLED_RMS
         self._advance(forces, sources, leap, Job(True, False, measure, self._key, turn, excitation))
 
     def felt(self) -> tuple[Real, Real]:

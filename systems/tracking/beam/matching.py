@@ -47,20 +47,15 @@ def matched_particles(
     orders, phases = np.arange(1, _SEEDS.size + 1), random.uniform(0, 2 * np.pi, _SEEDS.size)
     angle += np.cos(np.outer(angle, orders) + phases) @ _SEEDS / particles**0.5
 
-    advance = (
-        2
-        * np.pi
-        * ring.revolution_period
-        * np.interp(torus, np.arange(motion.frequency.size), motion.frequency)
-    )
+    frequency = np.interp(torus, np.arange(motion.frequency.size), motion.frequency)
+    advance = 2 * np.pi * ring.revolution_period * frequency
     # A turn's kick comes before its drift, so the energy is that of half a turn earlier. And the orbits of
     # kicks and drifts are lower than the smooth ones.
     delta = _between(motion.delta, torus, angle - advance / 2)
     delta *= np.sqrt(np.maximum(1 - (stride * advance) ** 2 / 4, 0))
     stretch = state.bunch_length[bunch] / state.bunch_length[like]
-    return state.centroid[bunch] + stretch * (
-        _between(motion.tau, torus, angle) - state.centroid[like]
-    ), delta
+    offset = _between(motion.tau, torus, angle) - state.centroid[like]
+    return state.centroid[bunch] + stretch * offset, delta
 
 
 def binomial_pairs(exponent: float, count: int, random: np.random.Generator) -> Real:

@@ -7,6 +7,9 @@ moves, while its particles are still in the processor's registers.
 
 Charge is shared linearly between the two nearest nodes, and the kick is interpolated in the same way. Indices
 are unsigned where numba would otherwise test their sign.
+
+The random numbers of quantum excitation are a function of seed, turn, bucket and particle. No generator has a
+state, so they do not depend on how bunches are split over threads or ranks.
 """
 
 from typing import NamedTuple
@@ -18,6 +21,7 @@ from ....blocks.core.arrays import Array, Integers, Real
 from ...simulation.compiling import kernel, part
 from ...simulation.internals.lanes import (
     WIDTH,
+    Vector,
     convert,
     floor,
     greatest,
@@ -33,8 +37,12 @@ from ...simulation.internals.lanes import (
     total,
 )
 from ..exchange import Forces, Leap, Sources
-from .random_bits import COUNTER_STEP, bunch_keys, scrambled
 
+COUNTER_STEP = 0x9E3779B1
+"""From one particle's counter to the next: odd, and near 2³² over the golden ratio, which spreads them
+best."""
+SCRAMBLED_RMS = 2**32 / 12**0.5
+"""That of `scrambled`, which is uniform over the signed 32-bit integers."""
 BLOCK = 512
 """The particles that are moved before any is binned. Their work arrays fit in the first-level cache."""
 MARGIN = 2 * WIDTH
@@ -47,7 +55,33 @@ MAX_NODES = 1 << (31 - _FRACTION_BITS)
 MAX_PARTICLES = (1 << (64 - _COUNT_SHIFT)) - 1
 
 
-class Swarm(NamedTuple):
+@part
+def _mixed(bits: np.uint64) -> np.uint64:
+    """The finaliser of SplitMix64."""
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ bits >> np.uint64(31)
+
+
+@part
+def bunch_keys(seed: int, turn: int, bucket: int) -> tuple[np.int32, np.int32]:
+    """Two independent 32-bit keys. With one alone, two bunches would now and then share a sequence."""
+    golden = np.uint64(0x9E3779B97F4A7C15)
+    bits = _mixed(_mixed(np.uint64(seed) + golden * np.uint64(turn)) + golden * np.uint64(bucket))
+    return np.int32(bits), np.int32(bits >> np.uint64(32))
+
+
+@part
+def scrambled(counter: Vector, key: np.int32) -> Vector:
+    """Lanes of random integers from lanes of first key + particle * COUNTER_STEP, and the second key.
+
+    Two rounds of shift, xor and multiply mix the upper bits well, and only they count in a kick.
+    """
+    bits = (counter ^ counter >> 16) * 0x21F0AAAD
+    return (bits ^ key ^ bits >> 15) * 0x735A2D97
+
+
+class ParticleArrays(NamedTuple):
     """The bunches of one rank, with a row for each.
 
     Parameters
@@ -78,7 +112,7 @@ class Swarm(NamedTuple):
     first_bunch: int
 
 
-class Tables(NamedTuple):
+class WakeArrays(NamedTuple):
     """What the pass needs of a machine, on the grid.
 
     Parameters
@@ -130,8 +164,8 @@ class Job(NamedTuple):
 def advance(
     first: int,
     last: int,
-    swarm: Swarm,
-    tables: Tables,
+    swarm: ParticleArrays,
+    tables: WakeArrays,
     scratch: Scratch,
     forces: Forces,
     sources: Sources,
@@ -162,12 +196,14 @@ def advance(
 
 
 @part
-def _reach(tables: Tables) -> int:
+def _reach(tables: WakeArrays) -> int:
     return tables.times.size // 2 - MARGIN
 
 
 @part
-def _sum_forces(row: int, swarm: Swarm, tables: Tables, scratch: Scratch, forces: Forces, leap: Leap) -> None:
+def _sum_forces(
+    row: int, swarm: ParticleArrays, tables: WakeArrays, scratch: Scratch, forces: Forces, leap: Leap
+) -> None:
     """The move's change of v on the bunch's nodes: that of the `Forces`, less the bunch's own wake."""
     start, stop, bunch = swarm.window[row, 0], swarm.window[row, 1], swarm.first_bunch + row
     nodes, kick, density = tables.times.size, scratch.kick, swarm.density[row]
@@ -205,7 +241,13 @@ def _sum_forces(row: int, swarm: Swarm, tables: Tables, scratch: Scratch, forces
 
 @part
 def _move(
-    row: int, swarm: Swarm, tables: Tables, scratch: Scratch, leap: Leap, job: Job, split: np.bool_
+    row: int,
+    swarm: ParticleArrays,
+    tables: WakeArrays,
+    scratch: Scratch,
+    leap: Leap,
+    job: Job,
+    split: np.bool_,
 ) -> tuple[float, float]:
     """Move and bin the particles, and return the range of x. One beyond the grid is binned at its edge.
 
@@ -250,7 +292,9 @@ def _move(
 
 
 @part
-def _drop_lost_and_bin(row: int, swarm: Swarm, tables: Tables, scratch: Scratch) -> tuple[float, float]:
+def _drop_lost_and_bin(
+    row: int, swarm: ParticleArrays, tables: WakeArrays, scratch: Scratch
+) -> tuple[float, float]:
     """The slow way, one particle at a time. NaN fails the test of its place, so it is lost and never an
     index."""
     x, v, kept, reach = swarm.x[row], swarm.v[row], 0, np.float64(_reach(tables))
@@ -271,7 +315,9 @@ def _drop_lost_and_bin(row: int, swarm: Swarm, tables: Tables, scratch: Scratch)
 
 
 @part
-def _unpack(row: int, swarm: Swarm, tables: Tables, scratch: Scratch, low: float, high: float) -> None:
+def _unpack(
+    row: int, swarm: ParticleArrays, tables: WakeArrays, scratch: Scratch, low: float, high: float
+) -> None:
     """Share each cell's particles between its two nodes, and empty the bins."""
     bins, density, middle = scratch.bins, swarm.density[row], tables.times.size // 2
     first, last = np.int64(low) + middle - 1, np.int64(high) + middle + 1
@@ -293,7 +339,7 @@ def _unpack(row: int, swarm: Swarm, tables: Tables, scratch: Scratch, low: float
 
 
 @part
-def _form_factors(row: int, swarm: Swarm, tables: Tables, sources: Sources) -> None:
+def _form_factors(row: int, swarm: ParticleArrays, tables: WakeArrays, sources: Sources) -> None:
     """The bunch's `Sources`, as sums over its nodes."""
     start, stop, weight = swarm.window[row, 0], swarm.window[row, 1], swarm.weight[row]
     nodes, density, bunch = tables.times.size, swarm.density[row], swarm.first_bunch + row
@@ -311,7 +357,7 @@ def _form_factors(row: int, swarm: Swarm, tables: Tables, sources: Sources) -> N
 
 
 @part
-def _moments(row: int, swarm: Swarm) -> None:
+def _moments(row: int, swarm: ParticleArrays) -> None:
     """Sums about the first particle, a block at a time, which keeps the digits of single precision."""
     x, v, count = swarm.x[row], swarm.v[row], swarm.active[row]
     whole, sum_x, sum_v, sum_xx, sum_vv, sum_xv = count // WIDTH * WIDTH, 0.0, 0.0, 0.0, 0.0, 0.0

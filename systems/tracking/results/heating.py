@@ -1,4 +1,7 @@
-"""Whether bunches have more than their natural energy spread, and whether the method itself explains that."""
+"""Whether the bunches of a run have blown up, and whether the macroparticles' shot noise explains that.
+
+With radiation damping the measure is the energy spread, and without it the emittance.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,9 +19,14 @@ _HEATING_ERROR = 1.5
 """`shot_heating` takes the particles as independent. In stable bunches they gave 1.1 to 1.6 times as much."""
 _FALSE_ALARMS = 1e-4
 """The chance that sampling alone makes any bunch of a run look hot."""
+TOLERATED_GROWTH = 0.02
+"""A matched bunch keeps its emittance to a few thousandths. This much is the filamentation of an oscillation
+of 0.2 bunch lengths."""
+_SCATTER = 2
+"""Over √particles: what a bunch may gain as its quiet start decays into shot noise in its own wake."""
 
 
-class Heat(NamedTuple):
+class Heating(NamedTuple):
     """The hottest `bunch`, or None if it is the beam as a whole, and its `spread` over the natural one.
 
     `excess` is its share of σ_δ² beyond the limit for a stable bunch, and `unexplained` that beyond what shot
@@ -30,6 +38,10 @@ class Heat(NamedTuple):
     excess: float
     unexplained: float
     shot: float
+
+    def __str__(self) -> str:
+        whose = "" if self.bunch is None else f" of bunch {self.bunch}"
+        return f"the energy spread{whose} is {self.spread:.2f} times the natural one"
 
 
 def heated_variance(heating: float | Real) -> float | Real:
@@ -58,7 +70,7 @@ def phase_advances(run: xr.Dataset) -> Real:
     return slip * run.attrs["natural_energy_spread"] / run["equilibrium_length"].values
 
 
-def heat_of(late: xr.Dataset) -> Heat:
+def heating_of(late: xr.Dataset) -> Heating:
     """Judge each bunch, and the mean of all, by its energy spread over the records `late`.
 
     A kick and a drift in each turn give a stable bunch 1 / cos(πν) times the natural spread, where
@@ -67,7 +79,7 @@ def heat_of(late: xr.Dataset) -> Heat:
     particles, squares = late.attrs["particles"], late["energy_spread"].values ** 2
     present = np.flatnonzero(np.isfinite(squares).all(axis=0))
     if particles == 1 or not present.size:
-        return Heat(None, 1.0, -_HOT, -_HOT, 0.0)
+        return Heating(None, 1.0, -_HOT, -_HOT, 0.0)
     kick_and_drift = np.maximum(1 - phase_advances(late)[present] ** 2 / 4, 0.01)
     variances = squares[:, present].mean(axis=0) * kick_and_drift / late.attrs["natural_energy_spread"] ** 2
     shot = late.attrs.get("shot_heating", 0.0) * late["current"].values[-1, present] ** 2
@@ -82,4 +94,59 @@ def heat_of(late: xr.Dataset) -> Heat:
     unexplained, excess = variances - explained - margins, variances - 1 - margins
     k = int((unexplained if unexplained.max() > 0 else excess).argmax())
     bunch = int(late["bunch"][present[k]]) if k < present.size else None
-    return Heat(bunch, math.sqrt(variances[k]), float(excess[k]), float(unexplained[k]), float(shot.max()))
+    return Heating(bunch, math.sqrt(variances[k]), float(excess[k]), float(unexplained[k]), float(shot.max()))
+
+
+class EmittanceGrowth(NamedTuple):
+    """The relative `growth` of the emittance of a `bunch`, or of the whole beam if that is None.
+
+    `excess` is how far that is beyond what a stable bunch shows, and `mean` is the growth of the whole beam.
+    That is `doubtful` if only the shot noise of too few particles excuses it.
+    """
+
+    bunch: int | None
+    growth: float
+    excess: float
+    mean: float
+    doubtful: bool = False
+
+    def __str__(self) -> str:
+        whose = "" if self.bunch is None else f" of bunch {self.bunch}"
+        return f"the emittance{whose} grew by {self.growth:.1%}"
+
+
+def emittance_growth(run: xr.Dataset, since: slice | None = None) -> EmittanceGrowth:
+    """From the start of `run`, or from the mean of the records `since`, to the mean of its last quarter.
+
+    The emittance is (⟨Δτ²⟩/σ_τ² + ⟨δ²⟩/σ_δ²) / 2 about each bunch's place of rest, with the equilibrium's σ.
+    It holds the coherent motion too, so a kick raises it at once, and its filamentation hardly at all.
+    """
+    particles, sizes = run.attrs["particles"], _emittances(run)
+    present = np.flatnonzero(np.isfinite(sizes).all(axis=0))
+    if particles == 1 or not present.size:
+        return EmittanceGrowth(None, 0.0, -TOLERATED_GROWTH, 0.0)
+    sizes = np.column_stack([sizes[:, present], sizes[:, present].mean(axis=1)])
+    # The first record may be from just before an event.
+    start = sizes[:2].max(axis=0) if since is None else sizes[since].mean(axis=0)
+    growth = sizes[-(len(sizes) // 4) :].mean(axis=0) / start - 1
+    counts = particles * np.append(np.ones(present.size), present.size)
+    # The well is no parabola, so the measure is not quite kept while a large kick filaments.
+    tolerated = TOLERATED_GROWTH + np.maximum(1 - 1 / start, 0) / 4 * (since is None)
+    allowed = tolerated + _SCATTER / np.sqrt(counts)
+    k = -1 if growth[-1] > allowed[-1] else int((growth - allowed).argmax())
+    bunch = int(run["bunch"][present[k]]) if 0 <= k < present.size else None
+    mean = float(growth[-1])
+    return EmittanceGrowth(
+        bunch, float(growth[k]), float(growth[k] - allowed[k]), mean, bool(mean > tolerated[-1])
+    )
+
+
+def _emittances(run: xr.Dataset) -> Real:
+    """By (turn, bunch); 1 in the equilibrium."""
+    centroid, length, offset, spread = (
+        run[name].values.astype(float)
+        for name in ("centroid", "bunch_length", "energy_offset", "energy_spread")
+    )
+    rest = centroid[len(centroid) // 2 :].mean(axis=0)
+    times = (length**2 + (centroid - rest) ** 2) / run["equilibrium_length"].values ** 2
+    return (times + (spread**2 + offset**2) / run.attrs["natural_energy_spread"] ** 2) / 2

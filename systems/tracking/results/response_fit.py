@@ -1,4 +1,9 @@
-"""The least damped root of one mode in the responses of several pairs of runs, and its error."""
+"""The least damped root of one mode, and its error, from the responses that `grow_damp` has tracked.
+
+The roots come from the matrix pencil of Y. Hua and T. K. Sarkar, IEEE Trans. Acoust. Speech Signal Process.
+38, 814 (1990). A sum of terms exp(s t) and all its shifted copies span a space with one dimension for each
+term, and a shift by one sample acts on that space as a matrix with the eigenvalues exp(s Δt).
+"""
 
 from collections.abc import Sequence
 
@@ -7,7 +12,6 @@ from numpy.typing import NDArray
 
 from ....blocks.core.arrays import Array, Complex, Real
 from ...machine.machine import Machine
-from .pencil import count_terms, fitted_terms, pencil_exponents
 
 LEAST_RECORDS = 16
 """The shortest stretch of so many still has room for a root and its mirror image."""
@@ -27,6 +31,16 @@ the beam's nonlinearity, which grows faster than its parent, stays at a few perc
 _OWN_HARMONIC = 0.5
 """A root is the mode's if that harmonic has this share of the power of the strongest. It allows for near
 ties."""
+_SHIFTS = 24
+"""The shifted copies of each channel. More cost time, and add little, as neighbouring copies share their
+noise."""
+_ABOVE_NOISE = 2.5
+"""A direction is signal if it is this many times the strongest one of the noise, itself known to about
+30%."""
+_LEAST_SHARE = 1e-3
+"""Of the strongest direction. Weaker ones are the beam's nonlinearity, even where there is no noise."""
+_MOST_TERMS = 60
+"""More arise only where each bunch has its own frequency, and they then form a continuum."""
 
 
 class NoRoot(ValueError):
@@ -34,8 +48,10 @@ class NoRoot(ValueError):
 
 
 def records_above_noise(moments: Real, machine: Machine, mode: int) -> int:
-    """The records until the mode's response sinks into the noise. `moments` is as in
-    `paired_runs.Response`."""
+    """The records until the mode's response sinks into the noise.
+
+    `moments` is half the difference of each pair of runs, by (pair, record, bunch, moment).
+    """
     signal, noise = _envelopes(_harmonic(moments, machine, mode))
     return int(np.flatnonzero(signal > 3 * noise).max(initial=0)) + 1
 
@@ -76,8 +92,8 @@ def _fits(channels: Array, moments: Real, machine: Machine, mode: int) -> list[t
     # roots.
     signal, noise = _envelopes(channels)
     trend = np.polyfit(samples, np.log(noise + 1e-3 * signal), 1)[0]
-    evening = np.exp(-trend * (samples - samples.mean()))[:, None]
-    channels = channels * evening
+    detrending = np.exp(-trend * (samples - samples.mean()))[:, None]
+    channels = channels * detrending
     mean = channels.mean(axis=0)
     deviations = (channels - mean) / (pairs - 1)
     count = count_terms(mean, deviations * np.sqrt(pairs - 1))
@@ -90,7 +106,7 @@ def _fits(channels: Array, moments: Real, machine: Machine, mode: int) -> list[t
     visible = _visible(exponents, envelopes**2 * power)
     own = exponents[visible]
     if own.size > 1 and not machine.fill.is_uniform:
-        patterns = np.tensordot(fitting[visible] * evening.T, moments.mean(axis=0), 1)
+        patterns = np.tensordot(fitting[visible] * detrending.T, moments.mean(axis=0), 1)
         shares = power[visible] / [_strongest_harmonic(pattern, machine) for pattern in patterns]
         own = own[shares >= _OWN_HARMONIC * shares.max()]
     if not own.size:
@@ -98,13 +114,13 @@ def _fits(channels: Array, moments: Real, machine: Machine, mode: int) -> list[t
     # By number of terms, the exponents with each pair left out.
     others = list(zip(*(pencil_exponents(mean - deviation, counts) for deviation in deviations), strict=True))
     chosen = max(own, key=lambda root: root.real - _error(root, others[0], len(samples)))
-    roots = [_heir(chosen, candidates, mean) for candidates in refined]
+    roots = [_matching_root(chosen, candidates, mean) for candidates in refined]
     return [
         (root + trend, _error(root, left, len(samples))) for root, left in zip(roots, others[1:], strict=True)
     ]
 
 
-def _heir(root: complex, candidates: Complex, signal: Array) -> complex:
+def _matching_root(root: complex, candidates: Complex, signal: Array) -> complex:
     """Of the `candidates` of a fit with more terms, the one that holds most of the term of `root`."""
     samples = np.arange(len(signal))[:, None]
     exponents = np.append(candidates, root).astype(np.complex128)
@@ -174,3 +190,43 @@ def _envelopes(channels: Array) -> tuple[Real, Real]:
     width = max(len(signal) // 20, 1)
     first, second = (np.convolve(x, np.ones(width) / width, "same") for x in (signal, noise))
     return np.sqrt(first), np.sqrt(second)
+
+
+def count_terms(signal: Array, noise: Array) -> int:
+    """The number of terms exp(s t) in `signal` that stand out from the noise.
+
+    `signal` is by (sample, channel), and `noise` by (draw, sample, channel): draws of the signal's error.
+    """
+    strengths = np.linalg.svd(_shifted(signal), compute_uv=False)
+    noisiest = np.sqrt(np.mean([np.linalg.norm(_shifted(draw), 2) ** 2 for draw in noise]))
+    count = np.count_nonzero(strengths > max(_ABOVE_NOISE * noisiest, _LEAST_SHARE * strengths[0]))
+    return int(min(count, _MOST_TERMS, len(signal) // 4))
+
+
+def pencil_exponents(signal: Array, counts: Sequence[int]) -> list[Complex]:
+    """For each of `counts`, the exponents s Δt of so many terms in `signal`, which is by (sample,
+    channel)."""
+    space = np.linalg.svd(_shifted(signal), full_matrices=False)[0]
+    shifts = (np.linalg.lstsq(space[:-1, :count], space[1:, :count])[0] for count in counts)
+    factors = (np.linalg.eigvals(shift).astype(complex) for shift in shifts)
+    return [np.log(np.where(values == 0, np.finfo(float).tiny, values)) for values in factors]
+
+
+def fitted_terms(samples: int, exponents: Complex) -> tuple[Real, Complex]:
+    """Each term's envelope by (sample, term), which peaks at 1, and the matrix that fits the terms.
+
+    That matrix, by (term, sample), takes a signal to the terms' amplitudes at their peaks.
+    """
+    times = np.arange(samples)[:, None] - np.where(exponents.real > 0, samples - 1, 0)
+    terms = np.exp(times * exponents)
+    return abs(terms).astype(float), np.linalg.pinv(terms).astype(complex)
+
+
+def _shifted(signal: Array) -> Array:
+    """Copies side by side, shifted by up to a third of the length, which gives the least error.
+
+    The shifts are uneven, since even ones could not tell frequencies that differ by one over their spacing.
+    """
+    reach = len(signal) // 3
+    shifts = np.unique(np.rint(reach * np.linspace(0, 1, _SHIFTS) ** 1.5).astype(int))
+    return np.hstack([signal[shift : len(signal) - reach + shift] for shift in shifts])

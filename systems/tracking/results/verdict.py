@@ -10,15 +10,18 @@ import xarray as xr
 from ....blocks.core.arrays import Real
 from ...analysis.verdicts import Judged, Verdict
 from ...display.tables import Table, Tabulated, quantity
-from .damped_motion import heat_text, is_driven, judge_driven, judge_undriven
-from .duration import DAMPING_TIMES, turns_for_verdict
-from .emittance import emittance_growth
-from .findings import CLEARLY_MOVING, Finding
-from .growth import check_run, growth_rates, noise_floor, rate_text
-from .harmonics import slots_of
-from .heating import TOLERATED_HEATING, heat_of, particles_needed
-from .motion import motion_of
-from .undamped_motion import judge_undamped
+from ..options import DAMPING_TIMES, turns_for_verdict
+from .growth import check_run, growth_rates, noise_floor, rate_text, slots_of
+from .heating import TOLERATED_HEATING, emittance_growth, heating_of, particles_needed
+from .motion import (
+    CLEARLY_MOVING,
+    Finding,
+    is_driven,
+    judge_driven,
+    judge_undamped,
+    judge_undriven,
+    motion_of,
+)
 
 _LOST_SHARE, _LOST_FROM_A_BUNCH = 1e-3, 1e-2
 """Of the beam, and of any one bunch. A well that holds a beam for minutes loses none in a run."""
@@ -164,7 +167,7 @@ def _by_motion(run: xr.Dataset, growth: str | None) -> Finding:
     if math.isinf(run.attrs["damping_time"]):
         return judge_undamped(run, growth, duration)
     long_enough = duration >= DAMPING_TIMES * run.attrs["damping_time"]
-    motion, heat = motion_of(run), heat_of(run.isel(turn=slice(-(records // 4), None)))
+    motion, heat = motion_of(run), heating_of(run.isel(turn=slice(-(records // 4), None)))
     judge = judge_driven if is_driven(run) else judge_undriven
     finding = judge(run, motion, heat, growth, long_enough)
     if finding is not None and finding.verdict == "unstable":
@@ -180,9 +183,7 @@ def _by_motion(run: xr.Dataset, growth: str | None) -> Finding:
         return finding
     if heat.excess > 0 and heat.shot > TOLERATED_HEATING:
         needed = particles_needed(heat.shot, run.attrs["particles"])
-        return Finding(
-            "undecided", f"{heat_text(heat)}, as shot noise alone might make it; give {needed} particles"
-        )
+        return Finding("undecided", f"{heat}, as shot noise alone might make it; give {needed} particles")
     seen = "no mode left the noise for good" if finding is None else finding.reason
     return Finding(
         "stable",

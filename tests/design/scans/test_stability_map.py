@@ -7,7 +7,7 @@ from search_machines import DELAY, QUIET, critical_gain, least_distance, small_m
 
 from ringloop.blocks import PID, Delay
 from ringloop.systems import modes, with_parameters
-from ringloop.systems.design.scans.stability_map import stability_map
+from ringloop.systems.design.scans.scan import stability_map
 
 
 def test_loop_and_beam_are_told_apart():

@@ -20,8 +20,8 @@ from ringloop.systems import (
     tune,
     with_parameters,
 )
-from ringloop.systems.design.tuning.bench import Bench
 from ringloop.systems.design.tuning.corners import Corner, Drift
+from ringloop.systems.design.tuning.evaluator import Evaluator
 from ringloop.systems.design.tuning.knobs import knobs_of
 
 QUICK = {"model": "point", "progress": False}
@@ -135,12 +135,12 @@ def test_with_corners_a_comb_may_advance_by_whole_samples():
 def test_an_even_fill_stands_in_for_a_short_gap_alone(bunches, slots):
     machine = petra4()
     gapped = replace(machine, fill=Fill.train(machine.ring, bunches, 0.2, 2))
-    even = Bench(gapped, [], {}).stand_in
+    even = Evaluator(gapped, [], {}).even_fill
     assert even == (slots and Fill.uniform(machine.ring, slots, gapped.fill.current))
 
 
 @pytest.mark.slow
-def test_a_gapped_design_is_proven_with_its_gap():
+def test_a_gapped_design_is_verified_with_its_gap():
     machine = small_machine(0, detuning=2e4)
     machine = replace(machine, fill=Fill.train(machine.ring, 110, 0.2, 4))
     design = tune(machine, "kp", corners=Corners([0], gain=0.1), model="rigid", progress=False)
@@ -148,8 +148,8 @@ def test_a_gapped_design_is_proven_with_its_gap():
     for gain in (0.9, 1.1):
         found = modes(with_parameters(machine, {"kp": gain * design.values["kp"]}), "rigid")
         assert found.stable
-        proof = design.corners[Corner(None, (("main", Drift(gain)),))]
-        assert proof.fastest.growth_rate == pytest.approx(found.fastest.growth_rate)
+        verified = design.corners[Corner(None, (("main", Drift(gain)),))]
+        assert verified.fastest.growth_rate == pytest.approx(found.fastest.growth_rate)
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from ringloop.systems import (
     tune,
     with_parameters,
 )
-from ringloop.systems.design.tuning.rejection import frequencies, rejection_of
+from ringloop.systems.design.tuning.evaluator import frequencies, rejection_of
 
 QUICK = {"model": "point", "progress": False}
 RING = small_machine().ring

@@ -97,7 +97,7 @@ def test_the_limit_that_binds_is_named(free, limits, binding, message):
 
 
 def test_what_the_search_claims_is_verified(monkeypatch):
-    monkeypatch.setattr(tune_search.Search, "run", lambda search: (6.0,))
+    monkeypatch.setattr(tune_search.DesignSearch, "run", lambda search: (6.0,))
     with pytest.raises(NoDesign, match="breaks the limit"):
         tune(robinson_unstable(), "kp", **QUICK)
 

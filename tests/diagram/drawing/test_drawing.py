@@ -9,8 +9,7 @@ from ringloop.blocks import PID, Delay, Gain, LowPass, Modulator, feedback, seri
 from ringloop.systems import Diagram, petra4
 from ringloop.systems.diagram.drawing import to_svg
 from ringloop.systems.diagram.drawing.figures import number
-from ringloop.systems.diagram.drawing.folding import fold
-from ringloop.systems.diagram.drawing.routing import Layout, branch_points
+from ringloop.systems.diagram.drawing.routing import Layout, branch_points, fold
 from ringloop.systems.diagram.drawing.svg import scene_of
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from ringloop.blocks import PID, Comb, Conjugate, Delay, Gain, MeasuredResponse, TransferFunction
 from ringloop.systems import Station, bode, margins, nyquist, petra4
-from ringloop.systems.plots.loops.loops import plot_impedance
+from ringloop.systems.plots.loops.bode import plot_impedance
 
 HOSTILE = ["$\\frac{$", 'a "b"\n<b>', "_hidden", "1$ and 2$", "\\$"]
 STATION = petra4(comb_gain=6).stations["harmonic"]

@@ -1,4 +1,7 @@
-"""What is measured of a design at a corner. Each result is kept, so that nothing is worked out twice."""
+"""The margins, rejection, peak powers and beam modes of a machine at any settings and corner, all cached.
+
+A loop's rejection is |1 + L| at low frequencies: the factor by which it reduces slow disturbances.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,9 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....blocks.core.arrays import Real
+from ....blocks import Block
+from ....blocks.core.arrays import Array, Real
 from ....blocks.core.steady import NoSteadyState
 from ...analysis.margins.margins import Margins, margins
+from ...display.tables import quantity
 from ...dynamics.coherent.coupling import Coupling
 from ...dynamics.coherent.modes.following import followed_rate
 from ...dynamics.coherent.modes.modes import Modes, modes
@@ -20,23 +25,79 @@ from ...dynamics.stationary.haissinski import NoEquilibrium
 from ...jobs.workers import check_workers, outcomes, reason_of
 from ...machine.machine import Machine
 from ...machine.parameters import with_parameters
-from ...machine.ring import Fill
+from ...machine.ring import Fill, Ring
 from ..assessment import operating_current, running_loop
 from .corners import NOMINAL, Corner
 from .knobs import Knob, Point
-from .rejection import rejection_of
 
+_SLOW = np.geomspace(0.01, 1e3, 6)
+"""In Hz from the carrier: from thermal drift, through microphonics, to the harmonics of the mains."""
+_LEAST = np.append(np.full(_SLOW.size, 1 + 1e-9), 2)
+"""The |1 + L| above which a loop regulates. At the revolution frequency, under 6 dB is a mere side effect."""
+_UNNOTICED = 0.01
+"""A loss of fewer dB is the rounding of the settings."""
 _NO_BEAM = (NoEquilibrium, NoSteadyState, np.linalg.LinAlgError, ArithmeticError)
 _MANY_BUNCHES = 100
 """From so many unequal bunches on, `modes` takes seconds."""
 _NEARLY_EVEN = 0.05
-"""The most variance of the slots' charges over their squared mean, at which an even fill stands in for the
-real one. That is a gap of 5%. A longer one, or a camshaft, changes which modes grow."""
+"""The most variance of the slots' charges over their squared mean, at which the search uses an even fill for
+the real one. That is a gap of 5%. A longer one, or a camshaft, changes which modes grow."""
 _ROUGH = 0.2
 """A rate of five times its uncertainty decides the verdict. To know it to 2% can take five times as long."""
 
 
-class Beam(NamedTuple):
+class Rejection(NamedTuple):
+    """A loop's |1 + L| `before` and `after` tuning, at each `frequency` in Hz. All have the shape (7,).
+
+    A disturbance is divided by it. Each value is that of the worse sideband, or of the worse of I and Q.
+    """
+
+    frequency: Real
+    before: Real
+    after: Real
+
+    @property
+    def change_db(self) -> Real:
+        """What was gained, in dB. Where the loop rejected nothing, nothing can be lost."""
+        change = 20 * np.log10(self.after / self.before)
+        return np.where(regulates(self.before), change, change.clip(min=0))
+
+    @property
+    def traded(self) -> bool:
+        """Whether it rejects less than before at any of the frequencies."""
+        return bool(self.change_db.min() < -_UNNOTICED)
+
+    def shown(self) -> tuple[str, str, str]:
+        """The frequency at which it fared worst, and the values after and before, as text."""
+        # Of changes that look equal, that at the highest frequency is shown.
+        worst = np.lexsort(
+            (-self.frequency, self.change_db.round(2), ~regulates(self.before) & (self.frequency > _SLOW[-1]))
+        )[0]
+        after, before = (f"{20 * np.log10(values[worst]):.1f} dB" for values in (self.after, self.before))
+        return quantity(float(self.frequency[worst]), "Hz"), after, before
+
+
+def frequencies(ring: Ring) -> Real:
+    """In Hz: the slow disturbances, and the revolution frequency, at which a gap disturbs the voltage.
+
+    A one-turn feedback that is blocked at the carrier shows only there.
+    """
+    return np.append(_SLOW, ring.revolution_frequency)
+
+
+def regulates(rejection: Real) -> Array:
+    """At which of the `frequencies` there is a rejection to keep."""
+    return rejection > _LEAST
+
+
+def rejection_of(loop: Block, ring: Ring) -> Real:
+    """The least singular value of 1 + L on either sideband, at each of the `frequencies`."""
+    matrices = loop.linear_form.matrix(2j * np.pi * np.outer([1, -1], frequencies(ring)).ravel())
+    sizes = np.linalg.svd(np.eye(matrices.shape[-1]) + matrices, compute_uv=False)[:, -1]
+    return sizes.reshape(2, -1).min(axis=0)
+
+
+class BeamResult(NamedTuple):
     """The `modes` and each active station's peak power in W; or else the `failure` that leaves none."""
 
     modes: Modes | None
@@ -53,11 +114,12 @@ class Beam(NamedTuple):
 
 
 @dataclass(eq=False)
-class Bench:
-    """`machine` with its `knobs` at any settings. With `even`, a method takes the fill `stand_in`.
+class Evaluator:
+    """Evaluates `machine` at a `point`, which has a setting for each of the free parameters `knobs`.
 
-    `options` go to `modes`, and `on_count` is called after each call of it. If the sign of a rate is
-    all that a limit asks, a costly fill's rate may be `rough`.
+    With `even`, a method uses `even_fill` in place of the real fill. `options` go to `modes`, and `on_modes`
+    is called after each call of it. `rough` allows a long uneven fill a less precise rate, where only its
+    sign matters.
     """
 
     machine: Machine
@@ -65,9 +127,9 @@ class Bench:
     options: Mapping[str, Any]
     executor: Any = None
     workers: int | None = 0
-    on_count: Callable[[], object] = lambda: None
+    on_modes: Callable[[], object] = lambda: None
     rough: bool = False
-    counts: dict[tuple[Corner, bool], dict[Point, Beam]] = field(default_factory=dict)
+    results: dict[tuple[Corner, bool], dict[Point, BeamResult]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.at = lru_cache(maxsize=16)(self._at)
@@ -78,16 +140,16 @@ class Bench:
         self._peaks: dict[tuple[Point, Corner], Mapping[str, float]] = {}
 
     @cached_property
-    def is_costly(self) -> bool:
+    def is_long_uneven(self) -> bool:
         """Whether the fill is uneven and long."""
         return self.machine.fill.bunches >= _MANY_BUNCHES and not self.machine.fill.is_uniform
 
     @cached_property
-    def stand_in(self) -> Fill | None:
+    def even_fill(self) -> Fill | None:
         """The even fill of the same slots, if the real one is costly and differs little from it."""
         fill, slots = self.machine.fill, Coupling(self.machine, []).slots
         variance = slots * (fill.with_current(1).bunch_currents ** 2).sum() - 1
-        if self.is_costly and variance <= _NEARLY_EVEN:
+        if self.is_long_uneven and variance <= _NEARLY_EVEN:
             return Fill.uniform(self.machine.ring, slots, fill.current)
         return None
 
@@ -97,7 +159,7 @@ class Bench:
     def _at(self, point: Point, corner: Corner = NOMINAL, even: bool = False) -> Machine:
         if corner != NOMINAL:
             return corner.of(self.at(point, NOMINAL, even))
-        fill = self.stand_in if even and self.stand_in else self.machine.fill
+        fill = self.even_fill if even and self.even_fill else self.machine.fill
         return with_parameters(replace(self.machine, fill=fill), self.values(point))
 
     def margins(self, point: Point, name: str, corner: Corner = NOMINAL) -> Margins:
@@ -116,42 +178,38 @@ class Bench:
             self._peaks[point, corner] = _peaks(self.at(point, corner))
         return self._peaks[point, corner]
 
-    def counted(self, point: Point, corner: Corner = NOMINAL, even: bool = False) -> Beam:
-        """The beam by `modes`, which counts the roots."""
-        if point not in self.counts.setdefault((corner, even), {}):
-            self._keep(
-                point,
-                corner,
-                even,
-                _beam(self.at(point, NOMINAL, even), (corner, self._options(corner, even))),
-            )
-        return self.counts[corner, even][point]
+    def beam(self, point: Point, corner: Corner = NOMINAL, even: bool = False) -> BeamResult:
+        """The result of `modes`, which counts all roots."""
+        if point not in self.results.setdefault((corner, even), {}):
+            task = corner, self._options(corner, even)
+            self._keep(point, corner, even, _beam(self.at(point, NOMINAL, even), task))
+        return self.results[corner, even][point]
 
-    def all_counted(
+    def beams(
         self, point: Point, corners: Sequence[Corner], even: bool
-    ) -> Iterator[tuple[Corner, Beam]]:
-        """`counted` at many corners, on the workers. Those that are known come first, then the riskiest."""
+    ) -> Iterator[tuple[Corner, BeamResult]]:
+        """`beam` at many corners, on the workers: first the known ones, then from the least stable on."""
 
         def last_rate(corner: Corner) -> float:
-            known = self.counts.get((corner, False)) or self.counts.get((corner, True))
+            known = self.results.get((corner, False)) or self.results.get((corner, True))
             return next(reversed(known.values())).rate if known else -math.inf
 
         corners = sorted(corners, key=last_rate, reverse=True)
-        missing = [c for c in corners if point not in self.counts.setdefault((c, even), {})]
-        yield from ((c, self.counts[c, even][point]) for c in corners if c not in missing)
+        missing = [c for c in corners if point not in self.results.setdefault((c, even), {})]
+        yield from ((c, self.results[c, even][point]) for c in corners if c not in missing)
         if len(missing) < 2 or (self.executor is None and self.workers == 0):
-            yield from ((corner, self.counted(point, corner, even)) for corner in missing)
+            yield from ((corner, self.beam(point, corner, even)) for corner in missing)
             return
         work = partial(_beam, self.at(point, NOMINAL, even))
         tasks = {corner: (corner, self._options(corner, even)) for corner in missing}
         with closing(outcomes(work, tasks, self.executor, self.workers)) as ended:
             for corner, outcome in ended:
-                self._keep(point, corner, even, outcome.value or Beam(None, {}, outcome.error))
-                yield corner, self.counts[corner, even][point]
+                self._keep(point, corner, even, outcome.value or BeamResult(None, {}, outcome.error))
+                yield corner, self.results[corner, even][point]
 
-    def followed(self, point: Point, corner: Corner, even: bool, reach: Real) -> float | None:
-        """The rate in 1/s from the roots of designs within `reach` of `point`; None if there are none."""
-        known = self.counts.get((corner, even), {})
+    def followed_rate(self, point: Point, corner: Corner, even: bool, reach: Real) -> float | None:
+        """The growth rate in 1/s, by following the roots of designs within `reach`; None if that fails."""
+        known = self.results.get((corner, even), {})
         if point in known or self.options.get("synchrotron_frequency") is not None:
             return None
         distances = {other: abs(np.subtract(other, point) / reach).max() for other in known}
@@ -175,14 +233,14 @@ class Bench:
         """The nominal modes are shown in full. Of the others, the verdict and the fastest rate will do."""
         if corner == NOMINAL:
             return self.options
-        rough = {"precision": _ROUGH} if self.is_costly and self.rough and not even else {}
+        rough = {"precision": _ROUGH} if self.is_long_uneven and self.rough and not even else {}
         return {"fastest_only": True} | rough | dict(self.options)
 
-    def _keep(self, point: Point, corner: Corner, even: bool, beam: Beam) -> None:
-        self.counts[corner, even][point] = beam
+    def _keep(self, point: Point, corner: Corner, even: bool, beam: BeamResult) -> None:
+        self.results[corner, even][point] = beam
         if beam.peaks and not even:
             self._peaks[point, corner] = beam.peaks
-        self.on_count()
+        self.on_modes()
 
 
 def checked_workers(owner: str, executor: Any, workers: int | None) -> int | None:
@@ -197,10 +255,10 @@ def _peaks(machine: Machine) -> dict[str, float]:
     return {name: points[name].peak_power for name, s in machine.stations.items() if s.kind == "active"}
 
 
-def _beam(nominal: Machine, task: tuple[Corner, Mapping[str, Any]]) -> Beam:
+def _beam(nominal: Machine, task: tuple[Corner, Mapping[str, Any]]) -> BeamResult:
     corner, options = task
     try:
         machine = corner.of(nominal)
-        return Beam(modes(machine, **options), _peaks(machine))
+        return BeamResult(modes(machine, **options), _peaks(machine))
     except _NO_BEAM as error:
-        return Beam(None, {}, reason_of(error))
+        return BeamResult(None, {}, reason_of(error))
