@@ -24,7 +24,7 @@ _ROUNDED_MEAN = 1e-6
 _STEADY_PORTS = {"set_point": ("reference",), "bias": ("reference", "bias")}
 """The standard diagram's ports that take a constant: a tuner's references, and what a polar loop turns."""
 
-Table = tuple[complex, ...]
+Samples = tuple[complex, ...]
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class PhaseShifter(StepBlock):
 
 def checked(
     owner: str, name: str, part: object, custom: Diagram | None, voltage: float | None
-) -> Block | Table:
+) -> Block | Samples:
     """One of the `PARTS` as a station keeps it, if it fits that station's `custom` diagram and `voltage`."""
     if custom is not None:
         if name != "drive_table" and "set_point" not in custom.inputs:
@@ -65,8 +65,8 @@ def checked(
 def modulated(
     diagram: Diagram,
     damper: Block | None,
-    set_point_table: Table | None,
-    drive_table: Table | None,
+    set_point_table: Samples | None,
+    drive_table: Samples | None,
     standard: bool,
 ) -> Diagram:
     """Add those parts that are not None to `diagram`, which is a `standard` one or a user's own."""

@@ -79,8 +79,8 @@ class Station:
     custom: Diagram | None = None
     loop_at: str | None = None
     damper: Any = None
-    set_point_table: modulation.Table | None = field(default=None, repr=False)
-    drive_table: modulation.Table | None = field(default=None, repr=False)
+    set_point_table: modulation.Samples | None = field(default=None, repr=False)
+    drive_table: modulation.Samples | None = field(default=None, repr=False)
 
     @classmethod
     def passive(cls, name: str, cavity: Cavity) -> "Station":
