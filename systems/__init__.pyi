@@ -66,10 +66,10 @@ from .formats.coefficients import write_coefficients as write_coefficients
 from .formats.coefficients import write_rfmode_filter as write_rfmode_filter
 from .formats.elegant.loading import load_elegant as load_elegant
 from .formats.elegant.writing import write_elegant as write_elegant
-from .formats.lattices import ring_from_at as ring_from_at
-from .formats.lattices import ring_from_mbtrack2 as ring_from_mbtrack2
-from .formats.lattices import station_from_mbtrack2 as station_from_mbtrack2
-from .formats.lattices import stations_from_at as stations_from_at
+from .formats.lattices.at_ring import ring_from_at as ring_from_at
+from .formats.lattices.at_stations import stations_from_at as stations_from_at
+from .formats.lattices.mbtrack2_objects import ring_from_mbtrack2 as ring_from_mbtrack2
+from .formats.lattices.mbtrack2_objects import station_from_mbtrack2 as station_from_mbtrack2
 from .formats.readers import read_fill as read_fill
 from .formats.readers import read_impedance as read_impedance
 from .formats.readers import read_resonators as read_resonators
@@ -91,8 +91,8 @@ from .machine.operating_point import operating_point as operating_point
 from .machine.parameters import parameter as parameter
 from .machine.parameters import parameters as parameters
 from .machine.parameters import with_parameters as with_parameters
-from .machine.particle import Particle as Particle
 from .machine.ring import Fill as Fill
+from .machine.ring import Particle as Particle
 from .machine.ring import Ring as Ring
 from .machine.station.station import Station as Station
 from .machine.tables import ImpedanceTable as ImpedanceTable

@@ -1,7 +1,7 @@
-"""The verdict on a whole machine: first its loops without the beam's response, then the beam."""
+"""What the design functions share: checks of their arguments, and the loops and margins of a machine."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from ...blocks.core import checks
 from ..analysis.margins.margins import Margins, margins
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..machine.machine import Machine
+from ..machine.parameters import parameter, parameter_unit
 from ..machine.station.station import Station
 
 
@@ -33,6 +34,26 @@ def check_options(owner: str, function: Callable[..., Any], options: Mapping[str
         raise TypeError(f"{owner}: {error}. Give it by name.") from None
 
 
+def unit_of(machine: Machine, name: str) -> str:
+    """The unit of a parameter; empty for a ratio, and where it is not known."""
+    return parameter_unit(next(iter(parameter(machine, name)))).name or ""
+
+
+def check_names(owner: str, machine: Machine, names: Iterable[str]) -> None:
+    """Require names of parameters, no two of which set the same number."""
+    setters: dict[str, str] = {}
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f'{owner}: a parameter is named by text, such as "harmonic.kp", not by {name!r}.')
+        for full in parameter(machine, name):
+            if (number := full.removesuffix("_deg")) in setters:
+                raise ValueError(
+                    f"{owner}: {setters[number]!r} and {name!r} both set {number!r}. Leave one out, or put "
+                    "a station's name before it."
+                )
+            setters[number] = name
+
+
 def with_station(machine: Machine, station: Station) -> Machine:
     """`machine` with `station` in place of the one of that name."""
     return replace(machine, stations={**machine.stations, station.name: station})
@@ -53,12 +74,14 @@ def running_loop(station: Station, beam_current: complex, sampled: bool = True) 
     return station.loop(sampled and station.sample_time is not None, beam_current)
 
 
+def operating_loop(machine: Machine, station: Station, sampled: bool = True) -> Block:
+    """The `running_loop` at the `operating_current`."""
+    return running_loop(station, operating_current(machine, station), sampled)
+
+
 def loop_margins(machine: Machine, sampled: bool = True) -> dict[str, Margins]:
     """The margins of each station that has a loop."""
-    return {
-        station.name: margins(running_loop(station, operating_current(machine, station), sampled))
-        for station in with_feedback(machine)
-    }
+    return {s.name: margins(operating_loop(machine, s, sampled)) for s in with_feedback(machine)}
 
 
 def loop_faults(loops: Mapping[str, Any]) -> str:

@@ -240,11 +240,8 @@ class _Filters(NamedTuple):
         ):
             shift, first, second = (-1j * line, first, second) if line else (0, first.real, second.real)
             numerators = [1, shift], [second, first * corners[1] + second * shift], [corners[2]], [corners[3]]
-            filters.append(
-                series(
-                    *(TransferFunction(n, [1, w + shift]) for n, w in zip(numerators, corners, strict=True))
-                )
-            )
+            stages = (TransferFunction(n, [1, w + shift]) for n, w in zip(numerators, corners, strict=True))
+            filters.append(series(*stages))
         damper = series(parallel(*filters) if len(filters) > 1 else filters[0], Gain(1))
         return with_station(self.machine, replace(self.station, damper=damper))
 

@@ -1,8 +1,9 @@
-"""A ring with its fill, stations and impedances."""
+"""A ring with its fill, stations and impedances; its main RF, and the times by which rates are judged."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NoReturn, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,12 +12,44 @@ from ...blocks import Block, Resonator
 from ...blocks.core import checks
 from ...blocks.core.block import single_ported
 from ..diagram.diagram import Diagram
-from .by_station import ByStation
 from .ring import Fill, Ring
 from .station.station import Station
 
 _CARRIER_TOLERANCE = 2e-3
 """A frequency rounded to three digits, such as 500 MHz for 499.654 MHz, is within this share."""
+Value = TypeVar("Value")
+UNDAMPED_PERIODS = 100
+"""Synchrotron periods. They stand for three damping times where there is no damping: a spread of a few
+percent in frequency takes a few tens of periods to damp a kick."""
+
+
+class ByStation(dict[str, Value]):
+    """A dict that cannot be changed, and in which the order counts, as results and checkpoints keep it."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise KeyError(f"There is no station {name!r}. {checks.suggestion(name, self)}")
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, ByStation) and list(self) != list(other):
+            return False
+        return super().__eq__(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return hash(tuple(self.items()))
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Value]]]:
+        return ByStation, (dict(self),)
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(
+            "A machine and its results cannot be changed in place. For other stations, use with_parameters, "
+            "or dataclasses.replace(machine, stations=[...])."
+        )
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse  # pyright: ignore
 
 
 @runtime_checkable
@@ -149,3 +182,30 @@ def _check_voltage(ring: Ring, stations: list[Station]) -> None:
             f"Machine: the voltage of {', '.join(repr(s.name) for s in driven)} peaks at {peak:.4g} V, too "
             f"low to make up the energy_loss of {ring.energy_loss:.4g} eV a turn. Raise the voltage."
         )
+
+
+def rf_voltages(machine: Machine) -> dict[float, float]:
+    """The size in V of the summed set points at each carrier in Hz that has one."""
+    sums: dict[float, complex] = {}
+    for station in machine.stations.values():
+        sums[station.carrier] = sums.get(station.carrier, 0) + station.set_point
+    return {carrier: abs(voltage) for carrier, voltage in sums.items() if voltage}
+
+
+def main_rf(machine: Machine) -> tuple[float, float]:
+    """The carrier in Hz with the highest of the `rf_voltages`, and that voltage in V."""
+    return max(rf_voltages(machine).items(), key=lambda item: item[1])
+
+
+def bucket_frequency(machine: Machine) -> float:
+    """ω_s in rad/s on the steepest slope of the main RF. It is a scale, which needs no equilibrium."""
+    ring, (carrier, voltage) = machine.ring, main_rf(machine)
+    response = abs(ring.energy_slip) / (ring.energy_voltage * ring.revolution_period)
+    return math.sqrt(response * 2 * math.pi * carrier * voltage)
+
+
+def time_scale(machine: Machine) -> float:
+    """The radiation damping time in s, or a third of `UNDAMPED_PERIODS` if the ring has none."""
+    if machine.ring.is_damped:
+        return machine.ring.damping_time
+    return UNDAMPED_PERIODS / 3 * 2 * math.pi / bucket_frequency(machine)

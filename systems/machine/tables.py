@@ -6,15 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...blocks.core import checks
-from ...blocks.core.arrays import Array
+from ...blocks.core.arrays import Array, chunks
 from ...blocks.resonator import checked_lags
 
 _ALIASES = 8
 """Multiples of a grid's sample rate that fold onto it. The triangle leaves under 0.2% of any beyond."""
 _OVERSAMPLING = 16
 """The transform's period over the longest lag, which keeps the wake from wrapping around."""
-_CHUNK = 1 << 20
-"""Pairs of a frequency and a row to take at a time: 16 MB."""
 _UNITS = {"time": "s", "wake": "V/C", "frequency": "Hz", "impedance": "ohm"}
 
 
@@ -41,11 +39,32 @@ class _Table:
             column.flags.writeable = False
             object.__setattr__(self, label, column)
 
+    def binned_wake(self, step: float, count: int) -> NDArray[np.float64]:
+        """The wake averaged under a triangle two steps wide, as charges binned linearly on a grid feel it.
+
+        An impedance table that is cut off or coarse is not quite causal, so the negative lags count too.
+
+        Parameters
+        ----------
+        step
+            The grid's step in s.
+        count
+            The largest lag, in steps.
+
+        Returns
+        -------
+        ndarray, shape (2 count + 1,)
+            In V/C, at the lags -count..count.
+        """
+        return self._binned(*checked_lags(f"{type(self).__name__}.binned_wake", step, count))
+
+    def _binned(self, step: float, count: int) -> NDArray[np.float64]:
+        raise NotImplementedError
+
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and all(
-            np.array_equal(mine, theirs)
-            for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)
-        )
+        if type(other) is not type(self):
+            return False
+        return all(map(np.array_equal, vars(self).values(), vars(other).values()))
 
     def __hash__(self) -> int:
         return hash(tuple(column.tobytes() for column in vars(self).values()))
@@ -79,31 +98,17 @@ class WakeTable(_Table):
         omega = 2 * np.pi * checks.array("WakeTable.impedance", "frequency", frequency, "Hz")
         half, middle = np.diff(self.time) / 2, (self.time[1:] + self.time[:-1]) / 2
         area, tilt = half * (self.wake[1:] + self.wake[:-1]), half * np.diff(self.wake)
-        parts = []
-        for chunk in np.array_split(omega.reshape(-1, 1), omega.size * half.size // _CHUNK + 1):
-            x = chunk * half
+        flat, result = omega.reshape(-1, 1), np.zeros(omega.size, complex)
+        for part in chunks(omega.size, half.size):
+            x = flat[part] * half
             # Each straight piece has a closed form. Its odd part cancels at small x, where a series serves.
             even, small = np.sinc(x / np.pi), abs(x) < 1e-2
             odd = np.where(small, x / 3 - x**3 / 30, (even - np.cos(x)) / np.where(small, 1, x))
-            parts.append(((area * even - 1j * tilt * odd) * np.exp(-1j * chunk * middle)).sum(axis=1))
-        return np.concatenate(parts).reshape(omega.shape)[()]
+            delay = np.exp(-1j * flat[part] * middle)
+            result[part] = ((area * even - 1j * tilt * odd) * delay).sum(axis=1)
+        return result.reshape(omega.shape)[()]
 
-    def binned_wake(self, step: float, count: int) -> NDArray[np.float64]:
-        """The wake averaged under a triangle two steps wide, as charges binned linearly on a grid feel it.
-
-        Parameters
-        ----------
-        step
-            The grid's step in s.
-        count
-            The largest lag, in steps.
-
-        Returns
-        -------
-        ndarray, shape (2 count + 1,)
-            In V/C, at the lags -count..count.
-        """
-        step, count = checked_lags("WakeTable.binned_wake", step, count)
+    def _binned(self, step: float, count: int) -> NDArray[np.float64]:
         return _triangle_means(self.time / step, self.wake, -count, count)
 
     def __repr__(self) -> str:
@@ -144,24 +149,7 @@ class ImpedanceTable(_Table):
         real = np.real(checks.array("ImpedanceTable.impedance", "frequency", frequency, "Hz"))
         return np.asarray(np.interp(real, *self._both_signs(), left=0, right=0), complex)[()]
 
-    def binned_wake(self, step: float, count: int) -> NDArray[np.float64]:
-        """The wake averaged under a triangle two steps wide, as charges binned linearly on a grid feel it.
-
-        A table that is cut off or coarse is not quite causal, so the negative lags count too.
-
-        Parameters
-        ----------
-        step
-            The grid's step in s.
-        count
-            The largest lag, in steps.
-
-        Returns
-        -------
-        ndarray, shape (2 count + 1,)
-            In V/C, at the lags -count..count.
-        """
-        step, count = checked_lags("ImpedanceTable.binned_wake", step, count)
+    def _binned(self, step: float, count: int) -> NDArray[np.float64]:
         size = 1 << (_OVERSAMPLING * max(count, 64) - 1).bit_length()
         frequency, values = self._both_signs()
         folds = min(int(frequency[-1] * step + 1 / size) + 1, _ALIASES)
@@ -176,11 +164,8 @@ class ImpedanceTable(_Table):
     def _both_signs(self) -> tuple[Array, Array]:
         above = self.frequency > 0
         frequency, values = self.frequency[above], self.values[above]
-        at_zero = (self.values[0].real,)
-        return (
-            np.concatenate([-frequency[::-1], (0,), frequency]),
-            np.concatenate([values[::-1].conj(), at_zero, values]),
-        )
+        mirrored = np.r_[values[::-1].conj(), self.values[0].real, values]
+        return np.r_[-frequency[::-1], 0, frequency], mirrored
 
     def __repr__(self) -> str:
         rows = self.frequency

@@ -3,6 +3,8 @@
 Equilibrium, modes and tracking all take the split from here, so they see the same machine. Within one passage
 of a bunch, the whole wake acts, ringing terms included: that is `own_wake`. From one passage to any later
 one, only `cavity_terms` and `ringing_terms` act. A wake is in V/C, and positive for a loss.
+
+`wake_limits` and `envelope_limits` say where the tables, or a cavity's one pole, fall short of the real wake.
 """
 
 from typing import NamedTuple
@@ -13,9 +15,11 @@ from ...blocks import Resonator
 from ...blocks.core import checks
 from ...blocks.core.arrays import Real
 from ...blocks.resonator import binned_terms
-from .long_range.limits import limits_of
-from .long_range.table_fit import DEAD_AFTER_A_BUCKET, TableFit, fit_table
+from ..display.tables import quantity
+from .beam_impedance import BeamImpedance
+from .long_range.table_fit import DEAD_AFTER_A_BUCKET, TableFit, fit_table, limits_of
 from .machine import Machine
+from .station.station import Station
 from .tables import ImpedanceTable, WakeTable
 
 _PARTS_TO_A_RADIAN = 4
@@ -24,6 +28,12 @@ _MOST_FINE_LAGS = 1 << 14
 """Enough to bin a bunch's wake in a thousandth of its length, within a few milliseconds."""
 _SPLINE_REACH = 14
 """The filter of an interpolating cubic spline falls as 0.268^k, which is 1e-8 here."""
+_TOLERATED = 0.03
+"""The relative error of the impedance at a line. That of its real part, and so of a rate, is up to double."""
+_MATTERS = 0.1
+"""A revolution line counts if it has this share of the impedance at the strongest, with the loops closed."""
+_NARROW_Q = 1000
+"""Such a cavity is 3% off only where it has fallen below 1% of its peak."""
 
 
 class WakeTerm(NamedTuple):
@@ -218,3 +228,43 @@ def _parts_of_a_step(machine: Machine, step: float, count: int) -> int:
         default=0,
     )
     return max(round(min(_PARTS_TO_A_RADIAN * fastest * step, _MOST_FINE_LAGS / (count + _SPLINE_REACH))), 2)
+
+
+def envelope_limits(machine: Machine) -> list[str]:
+    """A sentence for each cavity whose one-pole envelope is off by over 3% at a revolution line that matters.
+
+    The envelope R_L σ / (s + σ - iΔω) is compared with the resonator R_L / (1 + iQ (ω/ω_r - ω_r/ω)). They
+    differ by about (ω - ω_r) / 2ω.
+    """
+    sentences = []
+    for name, station in machine.stations.items():
+        if any(np.pi * station.carrier < -mode.pole.real * _NARROW_Q for mode in station.cavity_modes):
+            error, frequency = _worst_line(machine, station)
+            if error > _TOLERATED:
+                sentences.append(
+                    f"The cavity of {name!r} is not narrow about its carrier: its one-pole envelope is off "
+                    f"by {error:.0%} at the revolution line at {quantity(frequency, 'Hz')}. The growth rates "
+                    "that such lines drive may be off by twice that, in theory and in tracking alike. If it "
+                    "has no loops, give it as an ideal station and a Resonator."
+                )
+    return sentences
+
+
+def _worst_line(machine: Machine, station: Station) -> tuple[float, float]:
+    """The largest relative error at a line that matters, and that line's frequency in Hz."""
+    line = machine.harmonic(station) * machine.ring.harmonic_number
+    frequency = np.arange(1, 2 * line + 1) * machine.ring.revolution_frequency
+    offset, s = frequency - station.carrier, 2j * np.pi * frequency
+    envelope, exact = np.zeros((2, s.size), complex)
+    for mode in station.cavity_modes:
+        resonance = 2 * np.pi * station.carrier + mode.pole.imag
+        envelope += mode.residue / (2j * np.pi * offset - mode.pole)
+        exact += 2 * mode.residue * s / (s * (s - 2 * mode.pole.real) + resonance**2)
+    felt = abs(envelope)
+    if station.has_feedback:
+        # Half way between the lines no comb hides the impedance, and no integrator has its pole.
+        between = offset + machine.ring.revolution_frequency / 2 * np.array([[-1], [1]])
+        loop = BeamImpedance(station, -2 * machine.fill.current)
+        felt *= abs(loop(2j * np.pi * between)[0] / loop.open_loop(2j * np.pi * between)).mean(axis=0)
+    errors = abs(envelope / exact - 1) * (felt >= _MATTERS * felt.max())
+    return float(errors.max()), float(frequency[errors.argmax()])

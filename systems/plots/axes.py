@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from ...blocks.core import checks
 from ...blocks.core.arrays import Array, Real
 
+PICO = 1e12
 _UNITS = {0: "Hz", 3: "kHz", 6: "MHz", 9: "GHz"}
 
 
@@ -18,6 +19,19 @@ def given_or_new(owner: str, ax: Axes | None, **figure: Any) -> Axes:
     if ax is None:
         return plt.subplots(layout="constrained", **figure)[1]
     return checks.instance(owner, "ax", ax, Axes, "Give matplotlib axes, or leave it out.")
+
+
+def gridded(owner: str, ax: Axes | None, **figure: Any) -> Axes:
+    """`given_or_new`, with a faint grid."""
+    ax = given_or_new(owner, ax, **figure)
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def arrow_head(ax: Axes, behind: complex, tip: complex, color: str, **style: Any) -> None:
+    """An arrow in the complex plane, from the point `behind` to its `tip`."""
+    style |= {"arrowstyle": "-|>", "color": color, "shrinkA": 0, "shrinkB": 0}
+    ax.annotate("", (tip.real, tip.imag), (behind.real, behind.imag), arrowprops=style)
 
 
 def frequency_axis(ax: Axes, low: float, high: float) -> None:

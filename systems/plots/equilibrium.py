@@ -1,4 +1,4 @@
-"""Plots of the equilibrium: phasors, profiles, tori, and the bunches along the train."""
+"""Plots of the equilibrium: phasors, profiles, orbits in phase space, and the bunches along the train."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,8 +12,8 @@ from ..dynamics.stationary.equilibrium import Equilibrium, as_equilibrium, bunch
 from ..dynamics.stationary.synchrotron import SynchrotronMotion, synchrotron_motion
 from ..machine.machine import Machine
 from ..machine.operating_point import StationPoint
+from .axes import PICO, arrow_head, gridded
 
-_PICO = 1e12
 _TIME_LABEL = "arrival time τ (ps)"
 
 
@@ -46,7 +46,7 @@ def plot_phasors(
         checks.instance("plot_phasors", "station", station, str)
         checks.one_of("plot_phasors", "station", station, points)
         points = {station: points[station]}
-    ax = _axes(ax)
+    ax = gridded("plot_phasors", ax)
     for k, (name, point) in enumerate(points.items()):
         arrows = [("voltage", 0, point.voltage, "-")]
         if point.beam_voltage and point.generator_voltage:
@@ -55,15 +55,7 @@ def plot_phasors(
         for label, tail, head, style in arrows:
             ends, colour = np.array([tail, head], complex) / 1e6, f"C{k}"
             ax.plot(np.real(ends), np.imag(ends), style, color=colour, label=f"{plain(name)} {label}")
-            tip, behind = ((z.real, z.imag) for z in (ends[1], 0.99 * ends[1] + 0.01 * ends[0]))
-            head_only = {
-                "arrowstyle": "-|>",
-                "color": colour,
-                "shrinkA": 0,
-                "shrinkB": 0,
-                "mutation_scale": 14,
-            }
-            ax.annotate("", tip, behind, arrowprops=head_only)
+            arrow_head(ax, 0.99 * ends[1] + 0.01 * ends[0], ends[1], colour, mutation_scale=14)
     ax.set(xlabel="real part (MV)", ylabel="imaginary part (MV)")
     ax.set_aspect("equal", adjustable="datalim")
     ax.legend(fontsize="small")
@@ -87,8 +79,8 @@ def plot_profile(source: Equilibrium | Machine, bunch: int = 0, ax: Axes | None 
     Axes
     """
     state = as_equilibrium(source, "plot_profile")
-    bunch, ax = bunch_index("plot_profile", state, bunch), _axes(ax)
-    tau, density = state.tau[bunch] * _PICO, state.profile[bunch] / _PICO
+    bunch, ax = bunch_index("plot_profile", state, bunch), gridded("plot_profile", ax)
+    tau, density = state.tau[bunch] * PICO, state.profile[bunch] / PICO
     ax.fill_between(tau, density, color="C0", alpha=0.2)
     ax.plot(tau, density, color="C0")
     ax.set_xlabel(_TIME_LABEL)
@@ -119,9 +111,9 @@ def plot_tori(
     Axes
     """
     motion = source if isinstance(source, SynchrotronMotion) else synchrotron_motion(source, bunch, 20, 256)
-    ax = _axes(ax)
+    ax = gridded("plot_tori", ax)
     for tau, delta, family in zip(motion.tau, motion.delta, motion.family, strict=True):
-        ax.plot(np.append(tau, tau[0]) * _PICO, np.append(delta, delta[0]) * 100, color=f"C{family}", lw=0.8)
+        ax.plot(np.append(tau, tau[0]) * PICO, np.append(delta, delta[0]) * 100, color=f"C{family}", lw=0.8)
     ax.set(xlabel=_TIME_LABEL, ylabel="energy offset δ (%)")
     return ax
 
@@ -145,11 +137,11 @@ def plot_synchrotron_frequency(
     Axes
     """
     motion = source if isinstance(source, SynchrotronMotion) else synchrotron_motion(source, bunch)
-    ax, families = _axes(ax), np.unique(motion.family)
+    ax, families = gridded("plot_synchrotron_frequency", ax), np.unique(motion.family)
     names = {1: ["tori"], 3: ["earlier well", "later well", "around both"]}.get(families.size)
     for k, family in enumerate(families):
         member, label = motion.family == family, names[k] if names else f"family {family}"
-        ax.plot(motion.amplitude[member] * _PICO, motion.frequency[member], color=f"C{family}", label=label)
+        ax.plot(motion.amplitude[member] * PICO, motion.frequency[member], color=f"C{family}", label=label)
     mean, spread = motion.mean_frequency, motion.frequency_spread
     ax.axhline(mean, color="0.3", ls="--", lw=1, label=f"mean {mean:.4g} ± {spread:.3g} Hz")
     ax.axhspan(mean - spread, mean + spread, color="0.5", alpha=0.15, lw=0)
@@ -173,15 +165,15 @@ def plot_train(source: Equilibrium | Machine, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    state, ax = as_equilibrium(source, "plot_train"), _axes(ax)
+    state, ax = as_equilibrium(source, "plot_train"), gridded("plot_train", ax)
     fill = state.machine.fill
     size = 2 if fill.bunches > 100 else 5
-    ax.plot(fill.buckets, state.centroid * _PICO, "o", color="C0", ms=size)
+    ax.plot(fill.buckets, state.centroid * PICO, "o", color="C0", ms=size)
     ax.set(xlabel="bucket", xlim=np.array([-0.02, 1.02]) * fill.currents.size)
     ax.set_ylabel("centroid (ps)", color="C0")
     right = _right_axis(ax, "rms bunch length (ps)")
-    right.plot(fill.buckets, state.bunch_length * _PICO, "s", color="C1", ms=size)
-    right.set_ylim(0, 1.1 * _PICO * state.bunch_length.max(), auto=True)
+    right.plot(fill.buckets, state.bunch_length * PICO, "s", color="C1", ms=size)
+    right.set_ylim(0, 1.1 * PICO * state.bunch_length.max(), auto=True)
     return ax
 
 
@@ -221,7 +213,8 @@ def plot_along_turn(
         "generator (MW)": turn.generator_power.values / 1e6,
     }
     for ax, (label, values) in zip(panels, curves.items(), strict=True):
-        _axes(ax).plot(edges, np.append(values, values[-1]), drawstyle="steps-post", lw=1.2)
+        gridded("plot_along_turn", ax)
+        ax.plot(edges, np.append(values, values[-1]), drawstyle="steps-post", lw=1.2)
         for start, end in _gaps(machine):
             ax.axvspan(start * 1e6, end * 1e6, color="0.5", alpha=0.15, lw=0)
         ax.set(ylabel=label, xlim=edges[[0, -1]])
@@ -243,13 +236,6 @@ def _gaps(machine: Machine) -> list[tuple[float, float]]:
     usual = np.median(np.diff(buckets[1:]))
     spans = np.column_stack([buckets[:-1] + usual, buckets[1:]]).clip(0, size) / machine.ring.rf_frequency
     return [(start, end) for start, end in spans if end > start]
-
-
-def _axes(ax: Axes | None) -> Axes:
-    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
-    checks.instance("A plot", "ax", ax, Axes, "Give matplotlib axes, or leave it out.")
-    ax.grid(alpha=0.3)
-    return ax
 
 
 def _right_axis(ax: Axes, label: str) -> Axes:

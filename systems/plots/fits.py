@@ -1,4 +1,4 @@
-"""A sweep, the model that was fitted to it, and what is left."""
+"""The plot of a measured frequency response, the model that was fitted to it, and the residual."""
 
 from typing import Any
 

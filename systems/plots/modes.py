@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..display.text import plain
 from ..dynamics.coherent.modes.modes import Modes
-from .axes import given_or_new
+from .axes import gridded
 
 _VISIBLE = 0.02
 """A mode that stands out by less than this share of the most is about a marker off the rest."""
@@ -35,7 +35,7 @@ def plot_growth_rates(result: Modes, ax: Axes | None = None, label: str | None =
     """
     if not isinstance(result, Modes):
         raise TypeError(f"plot_growth_rates: give the result of modes(machine), not {type(result).__name__}.")
-    ax = given_or_new("plot_growth_rates", ax)
+    ax = gridded("plot_growth_rates", ax)
     is_first, order = not ax.lines, np.argsort(result.mode)
     mode, rate = result.mode[order], result.growth_rate[order]
     ax.plot(mode, rate, "o-", markersize=3.5, linewidth=0.6, label=plain(label or f"model: {result.model}"))
@@ -55,7 +55,6 @@ def plot_growth_rates(result: Modes, ax: Axes | None = None, label: str | None =
     ax.set(
         xlabel="coupled-bunch mode μ", ylabel="growth rate (1/s)", title=_title(result) if is_first else ""
     )
-    ax.grid(alpha=0.3)
     ax.legend(fontsize="small")
     return ax
 

@@ -1,9 +1,8 @@
 """A noise budget: where in frequency the jitter comes from, and from which source."""
 
-from typing import TYPE_CHECKING
-
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
@@ -12,16 +11,13 @@ from ..display.tables import quantity as with_unit
 from ..display.text import plain
 from .axes import given_or_new
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 _LABELS = {"arrival_time": ("arrival time", "s"), "energy": ("relative energy", "")}
 _DECADES = 10
 """Of density that are shown, below the highest."""
 
 
 def plot_noise_budget(
-    budget: "xr.Dataset", quantity: str = "arrival_time", ax: Axes | None = None, *, downwards: bool = False
+    budget: xr.Dataset, quantity: str = "arrival_time", ax: Axes | None = None, *, downwards: bool = False
 ) -> list[Axes]:
     """Each source's density, and below it the cumulative rms, which steps up at each resonance and line.
 

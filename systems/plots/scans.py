@@ -10,10 +10,9 @@ from matplotlib.patches import Patch
 
 from ...blocks.core import checks
 from ...blocks.core.arrays import Real
-from ..design.scans.dataset import check_scan
-from ..design.scans.names import in_words
+from ..design.scans.dataset import check_scan, in_words
 from ..display.text import plain
-from .axes import given_or_new
+from .axes import given_or_new, gridded
 
 _REGIONS = {
     "loop unstable": ("#b2452f", "xx"),
@@ -86,8 +85,8 @@ def plot_scan(result: xr.Dataset, variable: str | None = None, ax: Axes | None =
     """A variable of a scan against its first parameter, with a line for each station or second parameter.
 
     Points that are not stable are crossed, and failed ones marked on the axis. The fastest growth rate has
-    bars for its uncertainty. A variable by mode, turn or
-    bunch is drawn against that instead, with a line for each point of the scan.
+    bars for its uncertainty. A variable by mode, turn or bunch is drawn against that instead, with a line for
+    each point of the scan.
 
     Parameters
     ----------
@@ -122,7 +121,7 @@ def plot_scan(result: xr.Dataset, variable: str | None = None, ax: Axes | None =
         ~next(flags, xr.DataArray(True)).broadcast_like(array).sel({x: array[x]}) if x in axes else None
     )
     others = [dim for dim in array.dims if dim != x]
-    ax = given_or_new("plot_scan", ax)
+    ax = gridded("plot_scan", ax)
     places = list(np.ndindex(*(array.sizes[dim] for dim in others)))
     for place in places:
         line = array.isel(dict(zip(others, place, strict=True)))
@@ -138,7 +137,6 @@ def plot_scan(result: xr.Dataset, variable: str | None = None, ax: Axes | None =
     if ax.get_legend_handles_labels()[0] and len(places) <= _MOST_LEGEND_ENTRIES:
         ax.legend()
     ax.set(xlabel=_label(array[x]), ylabel=_label(array))
-    ax.grid(alpha=0.3)
     return ax
 
 
@@ -191,9 +189,6 @@ def _label(array: xr.DataArray) -> str:
 
 
 def _setting(label: xr.DataArray) -> str:
-    value = label.item()
-    return plain(
-        value
-        if isinstance(value, str)
-        else f"{label.name} = {value:.4g} {label.attrs.get('units', '')}".strip()
-    )
+    if isinstance(value := label.item(), str):
+        return plain(value)
+    return plain(f"{label.name} = {value:.4g} {label.attrs.get('units', '')}".strip())

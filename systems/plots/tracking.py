@@ -13,13 +13,12 @@ from ..display.text import plain
 from ..dynamics.stationary.equilibrium import Equilibrium
 from ..machine.machine import Machine
 from ..tracking.results.growth import check_run, growth_rates, mode_amplitudes, noise_floor, rate_text
-from .axes import given_or_new
+from .axes import PICO, given_or_new, gridded
 from .equilibrium import plot_tori
 
-_PICO = 1e12
 _MOMENTS = {
-    "centroid": ("centroid (ps)", _PICO),
-    "bunch_length": ("rms length (ps)", _PICO),
+    "centroid": ("centroid (ps)", PICO),
+    "bunch_length": ("rms length (ps)", PICO),
     "energy_offset": ("energy offset (%)", 100),
     "energy_spread": ("energy spread (%)", 100),
 }
@@ -49,18 +48,14 @@ def plot_moments(run: xr.Dataset, bunch: int | None = None, ax: Array | None = N
         raise ValueError(f"plot_moments: there is no bunch {bunch}. The last is {int(run['bunch'][-1])}.")
     ax = _panels("plot_moments", ax, (2, 2), (9, 5.5))
     for axes, (name, (label, scale)) in zip(np.ravel(ax), _MOMENTS.items(), strict=True):
-        values = (
-            np.ma.masked_invalid(run[name].sel(bunch=slice(None) if bunch is None else [bunch]).values)
-            * scale
-        )
+        chosen = run[name] if bunch is None else run[name].sel(bunch=[bunch])
+        values = np.ma.masked_invalid(chosen.values) * scale
         many = values.shape[1] > 1
         if many:
             ends = values.min(axis=1), values.max(axis=1)
             axes.fill_between(run["turn"], *ends, alpha=0.25, lw=0, label="range over the bunches")
         axes.plot(run["turn"], values.mean(axis=1), lw=1, label="mean" if many else f"bunch {bunch or 0}")
         axes.set(xlabel="turn", ylabel=label)
-        axes.grid(alpha=0.3)
-        axes.ticklabel_format(axis="y", useOffset=False)
     np.ravel(ax)[0].legend(fontsize="small")
     return ax
 
@@ -82,8 +77,8 @@ def plot_mode_growth(run: xr.Dataset, modes: Sequence[int] | None = None, ax: Ax
     Axes
     """
     check_run("plot_mode_growth", run)
-    ax = given_or_new("plot_mode_growth", ax)
-    amplitudes, floor = mode_amplitudes(run, modes), noise_floor(run) * _PICO
+    ax = gridded("plot_mode_growth", ax)
+    amplitudes, floor = mode_amplitudes(run, modes), noise_floor(run) * PICO
     fits = None
     if np.count_nonzero(run["turn"].values > run.attrs["last_event_turn"]) > 3:
         fits = growth_rates(run, amplitudes["mode"].values.tolist())
@@ -92,10 +87,9 @@ def plot_mode_growth(run: xr.Dataset, modes: Sequence[int] | None = None, ax: Ax
         label = f"mode {int(amplitudes['mode'][k])}"
         if fits is not None and (fit := fits.isel(mode=k))["above_noise"]:
             label += f": {rate_text(float(fit['growth_rate']), float(fit['uncertainty']))}"
-        ax.semilogy(run["turn"], amplitudes[:, k] * _PICO, lw=1, label=label)
+        ax.semilogy(run["turn"], amplitudes[:, k] * PICO, lw=1, label=label)
     ax.axhline(floor, color="0.4", ls="--", lw=1, label="noise floor")
     ax.set(xlabel="turn", ylabel="mode amplitude (ps)")
-    ax.grid(alpha=0.3)
     ax.set_ylim(bottom=floor / 10)
     ax.legend(fontsize="small")
     return ax
@@ -124,8 +118,6 @@ def plot_stations(run: xr.Dataset, ax: Array | None = None) -> Array:
             axes.plot(run["turn"], values, lw=1, label=plain(name))
     for axes, label in zip(ax, ("voltage (MV)", "Δ phase (deg)", "generator (kW)"), strict=True):
         axes.set_ylabel(label)
-        axes.ticklabel_format(axis="y", useOffset=False)
-        axes.grid(alpha=0.3)
     ax[-1].set_xlabel("turn")
     ax[0].legend(fontsize="small")
     return ax
@@ -167,7 +159,7 @@ def plot_phase_space(
             raise ValueError(f"plot_phase_space: {value} is not among the run's {name}: {run[name].values}.")
     ax, points = given_or_new("plot_phase_space", ax), run[["tau", "delta"]].sel(chosen)
     tau, delta = (points[name].values[:_MOST_POINTS] for name in ("tau", "delta"))
-    ax.plot(tau * _PICO, delta * 100, ".", color="0.15", ms=2, alpha=0.5, mew=0, zorder=3, rasterized=True)
+    ax.plot(tau * PICO, delta * 100, ".", color="0.15", ms=2, alpha=0.5, mew=0, zorder=3, rasterized=True)
     if tori is not None:
         fill = (tori.machine if isinstance(tori, Equilibrium) else tori).fill
         bucket = int(run["bucket"].sel(bunch=chosen["watched_bunch"]))
@@ -178,10 +170,12 @@ def plot_phase_space(
 
 
 def _panels(owner: str, ax: Array | None, shape: tuple[int, int], size: tuple[float, float]) -> Array:
-    """The axes that were given, or a new figure's of `size` inches, in a grid of this `shape`."""
+    """The axes that were given, or a new figure's of `size` inches in this `shape`, each with a grid."""
     if ax is None:
-        return np.asarray(plt.subplots(*shape, sharex=True, figsize=size, layout="constrained")[1])
+        ax = np.asarray(plt.subplots(*shape, sharex=True, figsize=size, layout="constrained")[1])
     given, count = np.ravel(np.array(ax, object)), shape[0] * shape[1]
     if given.size != count or not all(isinstance(axes, Axes) for axes in given):
         raise TypeError(f"{owner}: ax must be {count} of matplotlib's Axes, not {checks.described(ax)}.")
+    for axes in given:
+        gridded(owner, axes).ticklabel_format(axis="y", useOffset=False)
     return ax

@@ -7,7 +7,7 @@ from ...blocks.core import checks
 from ..machine.long_range.pole_fit import LEAST_IMPEDANCE
 from ..machine.long_range.table_fit import NEAREST_LAG, TableFit
 from ..machine.tables import ImpedanceTable, WakeTable
-from .axes import given_or_new
+from .axes import gridded
 
 
 def plot_table_fit(fit: TableFit, ax: Axes | None = None) -> Axes:
@@ -25,21 +25,19 @@ def plot_table_fit(fit: TableFit, ax: Axes | None = None) -> Axes:
     Axes
     """
     checks.instance("plot_table_fit", "fit", fit, TableFit, "Make one with fit_table(table, ring).")
-    ax = given_or_new("plot_table_fit", ax)
+    ax = gridded("plot_table_fit", ax)
     if isinstance(fit.source, WakeTable):
         _draw_wake(fit, fit.source, ax)
     else:
         _draw_impedance(fit, fit.source, ax)
-    ax.grid(alpha=0.3)
     ax.legend(fontsize="small")
     return ax
 
 
 def _draw_impedance(fit: TableFit, table: ImpedanceTable, ax: Axes) -> None:
     # Points across each pole show the peaks that fall between the rows.
-    across = (np.imag(fit.poles) + np.outer(np.sinh(np.linspace(-4, 4, 41)), np.real(fit.poles))) / (
-        2 * np.pi
-    )
+    poles = fit.poles / (2 * np.pi)
+    across = np.imag(poles) + np.outer(np.sinh(np.linspace(-4, 4, 41)), np.real(poles))
     frequency = np.union1d(fit.frequency, across.clip(*fit.frequency[[0, -1]]))
     shown = table.frequency <= (fit.frequency[-1] or np.inf)
     ax.plot(table.frequency[shown] / 1e9, abs(table.values[shown]), ".", color="0.6", ms=4, label="table")
@@ -49,12 +47,8 @@ def _draw_impedance(fit: TableFit, table: ImpedanceTable, ax: Axes) -> None:
     if (unresolved := np.imag(fit.unresolved[0]) / (2 * np.pi)).size:
         ax.plot(unresolved / 1e9, abs(fit.impedance(unresolved)), "x", color="C1", label="unresolved")
     highest = max(abs(table.values[shown]).max(), fitted.max(), LEAST_IMPEDANCE)
-    ax.set(
-        xlabel="frequency (GHz)",
-        ylabel="|Z| (Ω)",
-        ylim=(min(LEAST_IMPEDANCE / 10, highest / 1e3), 3 * highest),
-    )
-    ax.set_yscale("log")
+    lowest = min(LEAST_IMPEDANCE / 10, highest / 1e3)
+    ax.set(xlabel="frequency (GHz)", ylabel="|Z| (Ω)", ylim=(lowest, 3 * highest), yscale="log")
     ax.locator_params(axis="x", nbins=5)
     rows = fit.frequency
     if rows[0] > 0 and np.median(rows) < rows[-1] / 10:

@@ -1,7 +1,7 @@
-"""What the one-turn combs do for a beam without damping.
+"""What the one-turn combs do for a beam without radiation damping.
 
-Its modes all have the rate 0 while Landau damping holds them. The rates that they would have without it show
-how much it has to hold.
+While Landau damping keeps such a beam stable, every growth rate is 0 and says nothing of the combs. So the
+rates are also found without Landau damping, with the combs on and off.
 """
 
 import re

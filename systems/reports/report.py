@@ -21,8 +21,7 @@ from ..display.tables import Table, quantity
 from ..display.text import sentence
 from ..formats.readings import Reading
 from ..machine.machine import Machine
-from ..machine.particle import Particle, name_of
-from ..machine.ring import Ring
+from ..machine.ring import Particle, Ring, name_of
 from ..machine.station.station import Station
 from ..machine.wakes import table_fits
 from ..plots.equilibrium import (

@@ -16,9 +16,8 @@ from ..display.tables import quantity
 from ..dynamics.coherent.modes.result import Modes
 from ..dynamics.stationary.clipping import clipping_limits
 from ..dynamics.stationary.equilibrium import Equilibrium
-from ..machine.envelope import envelope_limits
 from ..machine.machine import Machine
-from ..machine.wakes import wake_limits
+from ..machine.wakes import envelope_limits, wake_limits
 from ..tracking.results.growth import rate_text
 from .comparison import SIGNIFICANT, Comparison
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ...blocks.core.arrays import Complex, Real
 from ...blocks.core.netlist import Netlist
 from ...blocks.core.steady import SteadyState
-from .internals import arithmetic
+from .internals import lanes
 from .internals.cache import cached_jit, fingerprint, jit
 from .internals.calls import address_of, check_step
 from .internals.names import Compiled
@@ -112,11 +112,9 @@ def _compiled(text: str, steps: tuple[tuple[str, StepFunction], ...]) -> Compile
     """A user's step function may read globals, which no key can cover, so it is not kept on disk."""
     built_in = all(_is_built_in(step) for _, step in steps)
     sources = [(step.__qualname__, fingerprint(inspect.getfile(step))) for _, step in steps if built_in]
-    key = hashlib.sha256(
-        repr((text, sources, fingerprint(__file__, arithmetic.__file__))).encode()
-    ).hexdigest()
+    key = hashlib.sha256(repr((text, sources, fingerprint(__file__, lanes.__file__))).encode()).hexdigest()
     name = f"run_{key[:16]}"
-    namespace = {"__name__": __name__, "uint64": np.uint64, "multiply_add": arithmetic.multiply_add}
+    namespace = {"__name__": __name__, "uint64": np.uint64, "multiply_add": lanes.multiply_add}
     namespace |= {variable: _compiled_step(step) for variable, step in steps}
     exec(
         f"def {name}(start, stop, inputs, outputs, state, clock, gains, sizes, parameters):\n{text}",

@@ -16,12 +16,11 @@ from ..formats.passive_voltages import with_passive_voltages
 from ..formats.readings import Reading, collect_readings
 from ..formats.text import FilePath, read_text
 from ..jobs.writing import require_free, write_file
-from ..machine.machine import Machine
+from ..machine.machine import Machine, time_scale
 from ..machine.noise.inputs import machine_inputs
 from ..machine.noise.sources import Band, Noise, checked_band, listed_sources
 from ..machine.parameters import with_parameters
 from ..machine.ring import Ring
-from ..machine.scales import time_scale
 from ..tracking import events as event_kinds
 from ..tracking.events import Event, Inject, Step
 from ..tracking.options import Run, turns_for_verdict

@@ -10,8 +10,7 @@ from ...blocks.core import checks
 from ...blocks.core.checks import Unit
 from ..formats import readers
 from ..machine.machine import Impedance
-from ..machine.particle import Particle, as_particle
-from ..machine.ring import SPEED_OF_LIGHT, Fill, Ring
+from ..machine.ring import SPEED_OF_LIGHT, Fill, Particle, Ring, as_particle
 from ..machine.tables import ImpedanceTable, WakeTable
 from .blocks import shunt_impedance
 from .fills import read_inline_fill

@@ -15,8 +15,7 @@ from ..diagram.diagram import Diagram, SampledDiagram
 from ..display.tables import quantity
 from ..formats.units import UnitError
 from ..machine.machine import Machine
-from ..machine.particle import Particle, name_of
-from ..machine.ring import Fill, Ring
+from ..machine.ring import Fill, Particle, Ring, name_of
 from ..machine.station.station import Station
 from ..machine.tables import ImpedanceTable, WakeTable
 from .blocks import BLOCKS, CHAINS, wire_ends

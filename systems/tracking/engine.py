@@ -15,12 +15,12 @@ from .beam.grid import Grid, slip
 from .beam.macroparticles import Macroparticles
 from .beam.rigid import RigidBunches
 from .exchange import Leap, Passages, Sources
-from .moves import Moves
 from .options import PRECISIONS, RIGID_SEED
 from .ranks import Ranks
 from .rf.disturbances import Disturbances
 from .rf.fields import Fields
 from .settings import Settings
+from .stride import Moves
 
 _RELAXATION_STEPS = 12
 """Anderson's method needs about one for each collective direction in which points are off their rest."""

@@ -60,9 +60,8 @@ class Forces(NamedTuple):
     @classmethod
     def zeros(cls, waves: int, bunches: int) -> "Forces":
         """No force at all."""
-        return cls(
-            np.zeros((waves, bunches), complex), np.zeros((waves, bunches), complex), np.zeros(bunches)
-        )
+        voltage, slope = (np.zeros((waves, bunches), complex) for _ in range(2))
+        return cls(voltage, slope, np.zeros(bunches))
 
 
 class Passages(NamedTuple):

@@ -18,8 +18,7 @@ from ...blocks.core.arrays import Array, Real
 from ..display.tables import Table, Tabulated, quantity
 from ..dynamics.stationary.equilibrium import Equilibrium, equilibrium
 from ..jobs.limits import usable_cores
-from ..machine.machine import Machine
-from ..machine.scales import time_scale
+from ..machine.machine import Machine, time_scale
 from .engine import Engine
 from .options import DAMPING_TIMES
 from .plan import Plan, plan_for

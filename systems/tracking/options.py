@@ -17,7 +17,7 @@ import numpy as np
 
 from ...blocks.core import checks
 from ...blocks.core.checks import Seconds, SecondsOrMetres
-from ..machine.scales import UNDAMPED_PERIODS
+from ..machine.machine import UNDAMPED_PERIODS
 
 PRECISIONS = {"single": np.float32, "double": np.float64}
 RIGID_SEED = 1e-4

@@ -1,4 +1,4 @@
-"""A run's grid and stride, what they leave unresolved, and whether it fits in memory."""
+"""A run's grid in τ and its turns per move (the stride), what they miss, and whether it fits in memory."""
 
 import json
 import math

@@ -1,9 +1,11 @@
-"""How long a stride may be: that is set by the fastest motion of the beam, present or to come.
+"""The stride: the particles may move only once in several turns. How long it may be, and when they move.
 
-A stride of n turns advances a motion of angular frequency ω by the phase ω n T0. The errors of rates and
-frequencies go as its square: a sixth of it for a growth rate, and a 24th for a frequency.
+The fastest motion of the beam, present or to come, sets its length. A stride of n turns advances a motion of
+angular frequency ω by the phase ω n T0. The errors of rates and frequencies go as its square: a sixth of it
+for a growth rate, and a 24th for a frequency.
 """
 
+import bisect
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,12 +16,11 @@ import numpy as np
 from ...blocks.core.arrays import Real
 from ..dynamics.stationary.equilibrium import Equilibrium, equilibrium
 from ..dynamics.stationary.haissinski import NoEquilibrium
-from ..machine.machine import Machine
+from ..machine.machine import Machine, time_scale
 from ..machine.parameters import parameter, with_parameters
-from ..machine.scales import time_scale
 from ..machine.wakes import waves_of
 from .beam.grid import wake_frequency
-from .events import Event, Inject, Kick, OpenLoop, Step, Trip
+from .events import Event, Inject, Kick, OpenLoop, Ramp, Step, Trip
 from .rf.drives import fastest_drive
 from .rf.station_circuit import sample_time_of
 
@@ -40,6 +41,42 @@ _MOST_CHANGED_MACHINES = 6
 _LINES = 24
 """The revolution lines to each side of a cavity's carrier and resonance at which its impedance is looked
 at."""
+_SLOW_RAMP = 4
+"""A ramp of more strides than this is smooth on their scale."""
+
+
+class Moves:
+    """The particles move at the multiples of `stride`, and in every turn around an event.
+
+    So an event finds them at its own turn, and they feel its first, fastest transient turn by turn. Nothing
+    else has a say, so the result does not depend on what is recorded, or on where a run is interrupted.
+    """
+
+    def __init__(self, stride: int, events: Sequence[Event]) -> None:
+        self.stride, self._firsts, self._lasts = stride, list[int](), list[int]()
+        for event in sorted(events, key=lambda event: event.turn) if stride > 1 else ():
+            ramp = event.turns if isinstance(event, Ramp) and event.turns <= _SLOW_RAMP * stride else 0
+            first, last = event.turn - 1, event.turn + stride + ramp
+            if self._lasts and first <= self._lasts[-1]:
+                self._lasts[-1] = max(self._lasts[-1], last)
+            else:
+                self._firsts.append(first)
+                self._lasts.append(last)
+
+    def around(self, turn: int) -> tuple[int, int]:
+        """The last move before `turn`, and the first in it or later. The start is as if after a move in turn
+        -1."""
+        if self.stride == 1 or turn == 0:
+            return turn - 1, turn
+        former = (turn - 1) // self.stride * self.stride
+        following, k = former + self.stride, bisect.bisect_left(self._lasts, turn)
+        if k:
+            former = max(former, self._lasts[k - 1])
+        if k < len(self._firsts):
+            if self._firsts[k] < turn:
+                return turn - 1, turn
+            following = min(following, self._firsts[k])
+        return former, following
 
 
 class Motion(NamedTuple):

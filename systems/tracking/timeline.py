@@ -1,4 +1,4 @@
-"""Apply events to a run."""
+"""The events of a run, such as steps, ramps and injections: checked first, then applied when due."""
 
 import bisect
 from collections.abc import Sequence
@@ -85,7 +85,7 @@ def last_event_turn(events: Sequence[Event], turn: int) -> int:
 
 
 class Timeline:
-    """It has no state of its own, so a run can resume in the middle of a ramp."""
+    """The events by turn. It has no state of its own, so a run can resume in the middle of a ramp."""
 
     def __init__(self, events: Sequence[Event]) -> None:
         self._ramps = [event for event in events if isinstance(event, Ramp)]

@@ -12,9 +12,9 @@ import pytest
 
 from ringloop.systems.simulation.compiling import kernel
 from ringloop.systems.simulation.internals import lanes
-from ringloop.systems.simulation.internals.arithmetic import multiply_add, plus, scaled_add
 from ringloop.systems.simulation.internals.cache import cached_jit
 from ringloop.systems.simulation.internals.calls import Direct, address_of, call_diagram
+from ringloop.systems.simulation.internals.lanes import multiply_add, plus, scaled_add
 
 ROOT = Path(__file__).parents[2]
 CHANGED = (

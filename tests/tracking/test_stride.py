@@ -30,7 +30,7 @@ from ringloop.systems import (
     track,
     verdict,
 )
-from ringloop.systems.tracking.moves import Moves
+from ringloop.systems.tracking.stride import Moves
 
 DATA = Path(__file__).parents[1] / "data"
 EVENTS = [

@@ -1,1 +1,1 @@
-"""Feed-forward tables against the transient of a gap."""
+"""Feed-forward tables against the transient beam loading from a gap in the fill."""

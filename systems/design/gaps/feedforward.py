@@ -19,8 +19,7 @@ from ...machine.station.station import Station
 from ..assessment import check_machine, with_station
 from .period import Period
 from .tables import demand_of, with_tables
-from .transient import Loading, NoRest, Transient
-from .within_limit import flattest_demand, step_edges, unevenness
+from .transient import Loading, NoRest, Transient, flattest_demand, step_edges, unevenness
 
 _OWNER = "with_gap_feedforward"
 _HEADROOM = 0.01

@@ -16,12 +16,17 @@ from ...jobs.status import Fault
 from ...jobs.workers import Outcome
 from .file import Header, from_json
 from .measures import Variable, Variables
-from .names import in_words
 
 _VERDICTS = {
     "modes": ("stable", "verdict"),
     "tracking": ("stable", "verdict"),
     "stability": ("stable", "region"),
+}
+_WORDS = {
+    "margin": "min |1 + L|",
+    "modulus_margin": "min |1 + L|",
+    "max_growth_rate": "fastest growth rate",
+    "phase_margin_deg": "phase margin",
 }
 _MOST_ROWS = 40
 """About one screen."""
@@ -79,6 +84,11 @@ def check_scan(owner: str, result: object) -> None:
     """Require the Dataset of a scan."""
     if not isinstance(result, xr.Dataset) or "status" not in result:
         raise TypeError(f"{owner}: give the Dataset of a scan, not {checks.described(result)}.")
+
+
+def in_words(variable: str) -> str:
+    """The name of a scan's variable, for a heading or an axis."""
+    return _WORDS.get(variable, variable.replace("_", " "))
 
 
 def scan_table(result: xr.Dataset, readable: bool = False) -> Table:

@@ -44,6 +44,7 @@ _MARGINS = {
     "loop_stable": ("stable", ""),
 }
 """For each variable of a scan, the attribute of `Margins` that it takes, and its unit."""
+_MOMENTS = {"bunch_length": "s", "centroid": "s", "energy_offset": "", "energy_spread": ""}
 
 
 def of_margins(machine: Machine, sampled: bool = True) -> Variables:
@@ -75,20 +76,15 @@ def of_stability(machine: Machine, **options: Any) -> Variables:
     }
     if faults := loop_faults(loops):
         proven = any(found.verdict in ("unstable", "marginal") for found in loops.values())
-        return fields | {
-            "region": Variable("loop unstable" if proven else "undecided"),
-            "reason": Variable(faults),
-        }
+        region = "loop unstable" if proven else "undecided"
+        return fields | {"region": Variable(region), "reason": Variable(faults)}
     chosen: dict[str, Any] = {"fastest_only": True, **options}
     beam = modes(machine, **chosen)
     if beam.stable and loops:
         fields["margin"] = Variable(min(found.modulus for found in loops.values()))
     region = {"stable": "stable", "undecided": "undecided"}.get(beam.verdict, "beam unstable")
-    return (
-        fields
-        | _beam_fields(beam)
-        | {"region": Variable("loop unstable" if beam.unstable_stations else region)}
-    )
+    region = "loop unstable" if beam.unstable_stations else region
+    return fields | _beam_fields(beam) | {"region": Variable(region)}
 
 
 def of_equilibrium(machine: Machine) -> Variables:
@@ -118,23 +114,20 @@ def of_tracking(machine: Machine, **options: Any) -> Variables:
     if run.attrs["status"] == "interrupted":
         raise KeyboardInterrupt
     found, by_turn = verdict(run), ("turn",)
+    # As a float, None becomes NaN.
+    rate, uncertainty, mode = np.array([found.growth_rate, found.uncertainty, found.mode], float).tolist()
     fields = {
         "stable": Variable(found.verdict == "stable"),
         "verdict": Variable(found.verdict),
         "reason": Variable(found.reason),
-        "max_growth_rate": Variable(_number(found.growth_rate), "1/s"),
-        "growth_rate_uncertainty": Variable(_number(found.uncertainty), "1/s"),
-        "fastest_mode": Variable(_number(found.mode)),
+        "max_growth_rate": Variable(rate, "1/s"),
+        "growth_rate_uncertainty": Variable(uncertainty, "1/s"),
+        "fastest_mode": Variable(mode),
         "seed": Variable(options["seed"]),
         "turn": Variable(run["turn"].values, "", by_turn),
         "centroid_spread": Variable(run["centroid"].values.std(axis=1), "s", by_turn),
     }
-    for name, units in (
-        ("bunch_length", "s"),
-        ("centroid", "s"),
-        ("energy_offset", ""),
-        ("energy_spread", ""),
-    ):
+    for name, units in _MOMENTS.items():
         fields[name] = Variable(run[name].values.mean(axis=1), units, by_turn)
     return fields
 
@@ -194,7 +187,3 @@ def _beam_fields(found: Modes) -> Variables:
         "growth_rate_uncertainty": Variable(found.uncertainty, "1/s"),
         "fastest_mode": Variable(found.fastest.mode),
     }
-
-
-def _number(value: float | None) -> float:
-    return math.nan if value is None else float(value)

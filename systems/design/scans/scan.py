@@ -25,13 +25,12 @@ from ...machine.description import describe
 from ...machine.machine import Machine
 from ...machine.parameters import parameter, with_parameters
 from ...tracking.options import OPTIONS, Run
-from ..assessment import check_machine, check_options, with_feedback
+from ..assessment import check_machine, check_names, check_options, unit_of, with_feedback
 from ..tuners import follow_tuners
 from . import file as scan_file
 from .dataset import gather
 from .file import PointLog, code_digests
 from .measures import MEASURES, Variables, of_function
-from .names import check_names, unit_of
 
 _MOST_POINTS = 1_000_000
 """More would take days at a fraction of a second each, and are likely a slip."""
@@ -231,14 +230,10 @@ def _at_point(
 ) -> Variables:
     if measure is MEASURES["tracking"]:
         options = options | {"seed": _seed(options["seed"], values)}
-    return measure(_machine_at(machine, values), **options)
-
-
-def _machine_at(machine: Machine, values: Mapping[str, Any]) -> Machine:
-    """Tuners follow the change, but for those of cavities whose detuning is itself scanned."""
+    # Tuners follow the change, but for those of cavities whose detuning is itself scanned.
     scanned = [full for name in values for full in parameter(machine, name) if full.endswith(".detuning")]
     detuned = [name for name in machine.stations if any(full.startswith(f"{name}.") for full in scanned)]
-    return follow_tuners(machine, with_parameters(machine, values), but=detuned)
+    return measure(follow_tuners(machine, with_parameters(machine, values), but=detuned), **options)
 
 
 def _seed(seed: int, values: Mapping[str, Any]) -> int:

@@ -1,4 +1,4 @@
-"""Whether a machine, as it is set, stays stable over a set of corners."""
+"""Whether a machine, as it is set, stays stable over a set of beam currents and drifts: its corners."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""The currents and the drifts of the loops over which a design must hold."""
+"""Corners: the beam currents and the drifts in gain, phase and delay over which a design must hold."""
 
 import itertools
 import math

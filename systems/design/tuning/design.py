@@ -117,11 +117,9 @@ class Design(Tabulated):
         """The settings, the limits, the rejection and the beam, with what was traded in a note."""
         rows = [self._setting(name) for name in self.values]
         for limit in self.limits:
-            label, value, needed = limit.shown()
+            (label, value, needed), where = limit.shown(), self.where(limit)
             state = ": BROKEN" if not limit.met else ": binds" * limit.binds
-            rows.append(
-                (label, value, needed + state + f", at {self.where(limit)}" * bool(self.where(limit)))
-            )
+            rows.append((label, value, needed + state + f", at {where}" * bool(where)))
         for name, found in self.rejection.items():
             frequency, after, before = found.shown()
             rows.append(
@@ -150,11 +148,9 @@ class Design(Tabulated):
 
     def _setting(self, name: str) -> tuple[str, str, str]:
         unit, before = self.units.get(name, ""), self.start.get(name)
-        remarks = [
-            "" if before is None else f"was {_exact(before, unit, 6)}",
-            "at a bound" * (name in self.at_bounds),
-        ]
-        return name, _exact(self.values[name], unit), "; ".join(filter(None, remarks))
+        was = "" if before is None else f"was {_exact(before, unit, 6)}"
+        remarks = "; ".join(filter(None, [was, "at a bound" * (name in self.at_bounds)]))
+        return name, _exact(self.values[name], unit), remarks
 
 
 def _exact(value: complex, unit: str, digits: int = 10) -> str:

@@ -134,9 +134,7 @@ class Evaluator:
     def __post_init__(self) -> None:
         self.at = lru_cache(maxsize=16)(self._at)
         self._margins = cache(lambda station, current: margins(running_loop(station, current)))
-        self._rejection = cache(
-            lambda station, current: rejection_of(running_loop(station, current), self.machine.ring)
-        )
+        self._rejection = cache(lambda *at: rejection_of(running_loop(*at), self.machine.ring))
         self._peaks: dict[tuple[Point, Corner], Mapping[str, float]] = {}
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The free parameters of a tuning, and their bounds."""
+"""The parameters that `tune` may change, called knobs, and their bounds."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -12,8 +12,7 @@ from ....blocks.core import checks
 from ...machine.machine import Machine
 from ...machine.parameters import parameter, parameters, with_parameters
 from ...machine.station.station import Station
-from ..assessment import operating_current, with_feedback
-from ..scans.names import check_names, unit_of
+from ..assessment import check_names, operating_current, unit_of, with_feedback
 
 Free = str | Iterable[str] | Mapping[str, tuple[float, float] | None] | None
 Point = tuple[float, ...]
@@ -67,11 +66,8 @@ class Knob:
         if not self.grain:
             return setting
         lowest, highest = math.ceil(self.low / self.grain - 1e-6), math.floor(self.high / self.grain + 1e-6)
-        return (
-            self.grain * min(max(round(setting / self.grain), lowest), highest)
-            if lowest <= highest
-            else setting
-        )
+        nearest = min(max(round(setting / self.grain), lowest), highest)
+        return self.grain * nearest if lowest <= highest else setting
 
 
 def knobs_of(
@@ -102,10 +98,8 @@ def knobs_of(
 def _placed(machine: Machine, knob: Knob, keep_integrators: bool) -> Knob:
     """With its part in the loop. An integrator that is kept has a lower bound above zero."""
     full, value = next(iter(parameter(machine, knob.name).items()))
-    words = full.split(".")
-    in_loop = bool({"controller", "generator", "custom"} & set(words)) and not {"cavity", "damper"} & set(
-        words
-    )
+    parts = set(words := full.split("."))
+    in_loop = bool({"controller", "generator", "custom"} & parts) and not {"cavity", "damper"} & parts
     times = {machine.stations[name].sample_time for name in knob.stations}
     if in_loop and words[-1] in ("advance", "time") and len(times) == 1:
         knob = replace(knob, grain=times.pop() or 0)
@@ -179,9 +173,8 @@ def _advance_bounds(machine: Machine, full: str) -> tuple[float, float]:
     width = max(-mode.pole.real for mode in station.cavity_modes)
     reach = _LEAD / (width * max(abs(present[stem + "gain"]), 1))
     # The filter needs some of the turn for itself.
-    return max(present[full] - reach, 0), max(
-        min(present[full] + reach, present[stem + "period"] / 2), present[full]
-    )
+    latest = min(present[full] + reach, present[stem + "period"] / 2)
+    return max(present[full] - reach, 0), max(latest, present[full])
 
 
 def _knob(machine: Machine, name: str, bounds: Any) -> Knob:

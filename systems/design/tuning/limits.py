@@ -75,10 +75,8 @@ class Limits:
             if found.stable:
                 slack = min(value / limit - 1, 10) if limit else value
             else:
-                value, slack = (
-                    math.nan,
-                    -bool(limit) - max(found.closest_approach, 1e-9) / (self.modulus or 1),
-                )
+                value = math.nan
+                slack = -bool(limit) - max(found.closest_approach, 1e-9) / (self.modulus or 1)
             limits.append(Limit(station, name, value, limit, slack))
         return limits
 
@@ -97,10 +95,8 @@ class Limits:
 
 def checked_limits(machine: Machine, modulus: Any, gain: Any, phase: Any, power: Any, rate: Any) -> Limits:
     """The limits from the arguments of `tune`. A generator's own `limit` is one on its power too."""
-    phase, rate = (
-        checks.in_unit("tune", "phase_margin_deg", phase, "deg"),
-        checks.in_unit("tune", "growth_rate", rate, "1/s"),
-    )
+    phase = checks.in_unit("tune", "phase_margin_deg", phase, "deg")
+    rate = checks.in_unit("tune", "growth_rate", rate, "1/s")
     checks.non_negative("tune", modulus=modulus)
     checks.positive_or_none("tune", gain_margin=gain, phase_margin_deg=phase)
     if modulus > 1:

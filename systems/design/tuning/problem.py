@@ -14,8 +14,7 @@ import numpy as np
 
 from ....blocks.core.arrays import Real
 from ...dynamics.coherent.modes.modes import Modes
-from ...machine.machine import Machine
-from ...machine.scales import time_scale
+from ...machine.machine import Machine, time_scale
 from ..assessment import with_feedback
 from .corners import NOMINAL, Corner, Corners
 from .evaluator import Evaluator
@@ -198,9 +197,8 @@ class Problem:
         self.radiation = damping / self.unit
         loops = {s.name: tuple(self.corners.of_loop(machine, s.name)) for s in with_feedback(machine)}
         beam = tuple(self.corners.of_beam(machine))
-        self.whole = ActiveCorners(
-            loops, beam, beam if self.limits.power or self.goal.objective == "peak_power" else ()
-        )
+        power = beam if self.limits.power or self.goal.objective == "peak_power" else ()
+        self.whole = ActiveCorners(loops, beam, power)
 
     def allowed(self, point: Point, loops: Mapping[str, Sequence[Corner]]) -> bool:
         """Whether these loops meet their limits at these corners."""

@@ -20,14 +20,7 @@ from ...dynamics.coherent.modes.modes import modes
 from ...dynamics.stationary.haissinski import NoEquilibrium
 from ...jobs.workers import check_workers, outcomes, reason_of
 from ...machine.machine import Machine
-from ..assessment import (
-    check_machine,
-    check_options,
-    loop_faults,
-    loop_margins,
-    operating_current,
-    running_loop,
-)
+from ..assessment import check_machine, check_options, loop_faults, loop_margins, operating_loop
 from .drift import drifted, loop_blocks, removable_delay
 
 Cause = Literal["loop", "beam", "undecided", "none"]
@@ -87,21 +80,12 @@ class Tolerances(Tabulated):
         return self.entries[key]
 
     def table(self) -> Table:
-        rows = [
-            (
-                station,
-                kind,
-                *(text for edge in edges for text in (_shown(kind, edge.drift), _ENDS[edge.cause])),
-            )
-            for (station, kind), edges in self.entries.items()
-        ]
+        rows, doubts = [], {}
+        for (station, kind), (down, up) in self.entries.items():
+            ends = _shown(kind, down.drift), _ENDS[down.cause], _shown(kind, up.drift), _ENDS[up.cause]
+            rows.append((station, kind, *ends))
+            doubts |= {edge.reason: None for edge in (down, up) if edge.cause == "undecided"}
         header = ("station", "drift", "down to", "then", "up to", "then")
-        doubts = {
-            edge.reason: None
-            for edges in self.entries.values()
-            for edge in edges
-            if edge.cause == "undecided"
-        }
         note = f"By the model {self.model!r}." + "".join(f" Undecided: {reason}." for reason in doubts)
         return Table("Tolerances, one drift at a time.", header, rows, note)
 
@@ -248,8 +232,7 @@ def _steps(reach: float, count: int) -> list[float]:
 
 def _beyond_margin(machine: Machine, name: str, kind: str, way: int, grain: float) -> list[float]:
     """Just past the loop's classical margin, so that no narrow band of instability there is stepped over."""
-    station = machine.stations[name]
-    found = margins(running_loop(station, operating_current(machine, station)))
+    found = margins(operating_loop(machine, machine.stations[name]))
     distances = {
         "gain": math.log(found.gain) if way > 0 else 1 - found.gain_down,
         "phase": math.radians(found.phase_deg),
@@ -278,8 +261,7 @@ def _last_stable(
 
 
 def _loop_fault(name: str, machine: Machine) -> Fault:
-    station = machine.stations[name]
-    found = stability(feedback(running_loop(station, operating_current(machine, station))))
+    found = stability(feedback(operating_loop(machine, machine.stations[name])))
     cause = "undecided" if found.verdict == "undecided" else "loop"
     return None if found.stable else (cause, loop_faults({name: found}))
 
@@ -296,9 +278,6 @@ def _beam_fault(options: Mapping[str, Any], machine: Machine) -> Fault:
 def _shown(kind: str, drift: float) -> str:
     if kind == "gain":
         return f"× {drift:.3g}"
-    text = (
-        f"{math.degrees(drift):.3g}°"
-        if kind == "phase"
-        else quantity(drift, "s" if kind == "delay" else "Hz", 3)
-    )
+    unit = "s" if kind == "delay" else "Hz"
+    text = f"{math.degrees(drift):.3g}°" if kind == "phase" else quantity(drift, unit, 3)
     return f"+{text}" if drift > 0 else text

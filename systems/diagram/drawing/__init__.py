@@ -1,5 +1,5 @@
 """A graph of blocks and wires as SVG."""
 
-from .svg import to_svg
+from .svg import scene_of, to_svg
 
-__all__ = ["to_svg"]
+__all__ = ["scene_of", "to_svg"]

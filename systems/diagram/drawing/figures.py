@@ -7,16 +7,16 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from ...display.tables import quantity
+
 Point = tuple[float, float]
 
 INK, FAINT, PAPER = "#1f2933", "#52606d", "#ffffff"
-RADIUS, ELBOW, PITCH = (
-    10,
-    30,
-    22,
-)  # a junction's circle, the bend of a wire into it, and the step between pins
+RADIUS, ELBOW = 10, 30  # a junction's circle, and the bend of a wire into it
+PITCH = 22  # the step between pins
 _LINE, _SIZE, _SMALL = 15, 12.5, 11  # the step between lines of text, and the two sizes of type
 _LONGEST = 40  # letters; a longer name is shortened, and shown whole under the pointer
+_STYLES = {"plain": "", "bold": ' font-weight="bold"', "small": f' font-size="{_SMALL}" fill="{FAINT}"'}
 _NOT_XML = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -52,12 +52,9 @@ def text_width(words: str, size: float = _SIZE) -> float:
 
 def text(x: float, y: float, words: str, anchor: str = "middle", style: str = "plain") -> str:
     """One line of text, centred on the height y. `style` is "plain", "bold" or "small"."""
-    more = {"plain": "", "bold": ' font-weight="bold"', "small": f' font-size="{_SMALL}" fill="{FAINT}"'}[
-        style
-    ]
     whole = f"<title>{escaped(words)}</title>" if len(words) > _LONGEST else ""
     content = escaped(_shortened(words)) + whole
-    return f'<text x="{x:g}" y="{y + 4:g}" text-anchor="{anchor}"{more}>{content}</text>'
+    return f'<text x="{x:g}" y="{y + 4:g}" text-anchor="{anchor}"{_STYLES[style]}>{content}</text>'
 
 
 def _listed(points: Iterable[Point]) -> str:
@@ -96,8 +93,7 @@ def number(value: complex, unit: str = "") -> str:
     if abs(value.imag) > 1e-12 * abs(value.real):
         words = f"({value:.4g})" if abs(value.real) > 1e-12 * abs(value) else f"{value.imag:.4g}j"
     elif unit and value:
-        power = min(max(math.floor(math.log10(abs(float(f"{value.real:.4g}"))) / 3), -4), 4)
-        words, unit = f"{value.real / 1000.0**power:.4g}", "pnµm kMGT"[power + 4].strip() + unit
+        words, unit = quantity(value.real, unit), ""
     else:
         words = f"{value.real:.5g}" if 1e4 <= abs(value) < 1e5 else f"{value.real:.4g}"
     return f"{words} {unit}".strip().replace("-", "−")

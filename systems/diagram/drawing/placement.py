@@ -155,10 +155,8 @@ class Placement:
         others = [
             (low - _CLEARANCE - height, high + _CLEARANCE) for low, high, by in spans if not by or by != owner
         ]
-        edges = sorted(
-            {edge for span in others for edge in span},
-            key=lambda y: (abs(y + (-8 if below else 8) - wanted[0]), y),
-        )
+        ends, bias = {edge for span in others for edge in span}, -8 if below else 8
+        edges = sorted(ends, key=lambda y: (abs(y + bias - wanted[0]), y))
         shared = [low for low, _, by in spans if by and by == owner]
         top = next(y for y in [*wanted, *shared, *edges] if not any(low < y < high for low, high in others))
         for column in columns:

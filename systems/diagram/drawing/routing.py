@@ -7,9 +7,9 @@ the left into the next. So folding adds no crossing.
 
 from bisect import bisect
 from collections import defaultdict
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import combinations, count, pairwise, permutations
-from typing import NamedTuple
 
 import networkx as nx
 
@@ -208,20 +208,11 @@ def branch_points(courses: list[list[Point]]) -> list[Point]:
     ]
 
 
-class Sheet(NamedTuple):
-    """The upper left corner of each node, the course of each link, and the size of the whole, in pixels."""
-
-    corner: dict[int, Point]
-    course: dict[Link, list[Point]]
-    width: float
-    height: float
-
-
-def fold(layout: Layout, widest: float) -> Sheet:
+def fold(layout: Layout, widest: float) -> Layout:
     """The layout in rows of at most `widest` pixels, as far as its columns allow."""
     cuts = _cuts(layout, widest) if layout.width > widest else []
     if not cuts:
-        return Sheet(layout.corner, layout.course, layout.width, layout.height)
+        return layout
     ribbons = [_levels_at(layout, cut) for cut in cuts]
     shifts, gutters, bottom, width = [], [], 0.0, 0.0
     for row, (left, right) in enumerate(pairwise([0, *cuts, layout.width])):
@@ -240,12 +231,8 @@ def fold(layout: Layout, widest: float) -> Sheet:
         """The corners from row k to the next. The top wire is outermost at the right, and so lowest."""
         offset = (len(ribbons[k]) - ribbons[k].index(level)) * _PITCH
         right, lane = cuts[k] + shifts[k][0] + offset, gutters[k] + offset
-        return [
-            (right, level + shifts[k][1]),
-            (right, lane),
-            (offset, lane),
-            (offset, level + shifts[k + 1][1]),
-        ]
+        leaves, arrives = level + shifts[k][1], level + shifts[k + 1][1]
+        return [(right, leaves), (right, lane), (offset, lane), (offset, arrives)]
 
     courses = {}
     for link, points in layout.course.items():
@@ -254,7 +241,10 @@ def fold(layout: Layout, widest: float) -> Sheet:
             first, last = sorted(bisect(cuts, point[0]) for point in (a, b))
             corners = [corner for k in range(first, last) for corner in detour(k, a[1])]
             courses[link] += [*(corners if a[0] < b[0] else corners[::-1]), move(b)]
-    return Sheet({node: move(corner) for node, corner in layout.corner.items()}, courses, width, gutters[-1])
+    folded = copy(layout)
+    folded.corner = {node: move(corner) for node, corner in layout.corner.items()}
+    folded.course, folded.width, folded.height = courses, width, gutters[-1]
+    return folded
 
 
 def _cuts(layout: Layout, widest: float) -> list[float]:

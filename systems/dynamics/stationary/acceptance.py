@@ -6,8 +6,7 @@ from dataclasses import replace
 
 from ...machine.machine import Machine
 from .binomial import spread_ratio
-from .branches import solve
-from .haissinski import NoEquilibrium, Trial, without_beam
+from .haissinski import NoEquilibrium, Trial, solve, without_beam
 from .induced import BeamLoading, OnGrid
 from .wells import find_wells
 

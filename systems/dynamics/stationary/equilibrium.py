@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 from ....blocks.core import checks
 from ....blocks.core.arrays import Array
 from ...display.tables import Table, Tabulated, quantity
-from ...machine.by_station import ByStation
-from ...machine.envelope import envelope_limits
-from ...machine.machine import Machine
+from ...machine.machine import ByStation, Machine, rf_voltages
 from ...machine.operating_point import (
     StationPoint,
     labelled_points,
@@ -22,12 +20,10 @@ from ...machine.operating_point import (
     station_point,
     with_ripple,
 )
-from ...machine.scales import rf_voltages
-from ...machine.wakes import wake_limits
+from ...machine.wakes import envelope_limits, wake_limits
 from .acceptance import solve_within_buckets
 from .binomial import line_shares, matched_edge
-from .branches import solve
-from .haissinski import NoEquilibrium, Trial
+from .haissinski import NoEquilibrium, Trial, solve
 from .induced import BeamLoading
 from .ripple import ripple
 from .wells import FEW_BUNCHES, covered_depth

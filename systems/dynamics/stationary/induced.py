@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....blocks.core.arrays import Array, Complex, Integers, Real
-from ...machine.machine import Machine
-from ...machine.scales import main_rf
+from ...machine.machine import Machine, main_rf
 from ...machine.wakes import own_wake_integral
 from .interpolation import EvenInterpolant
 from .passages import Passages

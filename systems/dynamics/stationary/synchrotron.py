@@ -7,10 +7,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ....blocks.core import checks
-from ....blocks.core.arrays import Array
+from ....blocks.core.arrays import Array, Integers, Real
 from ...machine.machine import Machine
 from .equilibrium import Equilibrium, as_equilibrium, bunch_index
 from .interpolation import EvenInterpolant
@@ -58,18 +57,18 @@ class SynchrotronMotion:
     """
 
     bunch: int
-    well_tau: NDArray[np.float64]
-    potential: NDArray[np.float64]
-    theta: NDArray[np.float64]
-    tau: NDArray[np.float64]
-    delta: NDArray[np.float64]
-    frequency: NDArray[np.float64]
-    action: NDArray[np.float64]
-    hamiltonian: NDArray[np.float64]
-    weight: NDArray[np.float64]
-    family: NDArray[np.intp]
-    amplitude: NDArray[np.float64]
-    falloff: NDArray[np.float64] | float = 1.0
+    well_tau: Real
+    potential: Real
+    theta: Real
+    tau: Real
+    delta: Real
+    frequency: Real
+    action: Real
+    hamiltonian: Real
+    weight: Real
+    family: Integers
+    amplitude: Real
+    falloff: Real | float = 1.0
 
     @property
     def mean_frequency(self) -> float:

@@ -11,7 +11,7 @@ from ....blocks.core import checks
 from ....blocks.core.arrays import Complex
 from ....blocks.resonator import binned_terms
 from ...display.tables import quantity
-from ...machine.long_range.limits import relative_rates
+from ...machine.long_range.table_fit import relative_rates
 from ...machine.machine import Machine
 from ...machine.wakes import WakeTerm, cavity_terms, has_short_range_wake, own_wake, ringing_terms
 from ..tables.sdds import Page, sdds_text

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from ....blocks import AmplitudePhaseLoop, Block, as_block
 from ...machine.machine import Machine
-from ...machine.particle import PARTICLES
+from ...machine.ring import PARTICLES
 from ...machine.station.station import Station
 from ...machine.wakes import has_short_range_wake
 from ...tracking.events import Event, Kick, Step

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ....blocks.core import checks
-from ...machine.particle import PARTICLES
-from ...machine.ring import SPEED_OF_LIGHT, Ring
+from ...machine.ring import PARTICLES, SPEED_OF_LIGHT, Ring
 from ..text import file_path, read_bytes
 from .common import is_heavy, particle_of
 

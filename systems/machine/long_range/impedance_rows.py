@@ -48,6 +48,8 @@ class ImpedanceRows:
         self.omega, self.values, self._knot_step = omega, values, 2 * np.pi * rf_frequency
         self._knots, self._least = _knots(omega, self._knot_step), least_peak(omega, values, rf_frequency)
         self.residual, self.noise = values, self._noise(values)
+        # It holds the spline near the size of the table, or it would bend within a narrow band of rows.
+        self._ridge = 1 / (10 * abs(values).max() + LEAST_IMPEDANCE)
 
     def spacing(self, omega: Real) -> Real:
         """The distance in rad/s between the rows on either side of `omega`; beyond the table, to its end."""
@@ -137,11 +139,6 @@ class ImpedanceRows:
         target = np.r_[weights[:, 0] * np.real(values), weights[:, 0] * np.imag(values), np.zeros(count)]
         background = np.linalg.qr(np.vstack([splines, self._ridge * np.eye(count)]))[0]
         return LeastSquares(target, shapes, background, 1.0)
-
-    @property
-    def _ridge(self) -> float:
-        """Holds the spline near the size of the table, or it would bend within a narrow band of rows."""
-        return 1 / (10 * abs(self.values).max() + LEAST_IMPEDANCE)
 
     def _errors(self) -> Real:
         """The standard error in ohm that each row is given, in its real and in its imaginary part."""

@@ -13,6 +13,7 @@ from ....blocks import TransferFunction, parallel
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ....blocks.core.block import Block, BlockLike, Circuit
+from ....blocks.core.linear_form import LinearForm
 from ...analysis.margins.grid import Span, checked_span, default_span, frequency_grid, readable_span
 from ...analysis.margins.margins import Margins, margins
 from ...analysis.margins.stability import stability
@@ -50,19 +51,12 @@ def _draw_curve(axes: list[Axes], frequency: Real, curve: _Curve) -> float:
         style: dict[str, Any] = data_style(block) or {"linestyle": dashes, "zorder": 2.5}  # above any dots
         even = np.interp(np.linspace(frequency[0], frequency[-1], 997), frequency, abs(response))
         floor = min(floor, 20 * math.log10(np.percentile(even, 2) or 1e-300) - _DEEPEST_NOTCH_DB)
-        axes[0].plot(
-            *broken(frequency, decibels(response), gap),
-            color=color,
-            linewidth=LINE_WIDTH,
-            label=label,
-            **style,
-        )
+        style["color"] = color
+        axes[0].plot(*broken(frequency, decibels(response), gap), linewidth=LINE_WIDTH, label=label, **style)
         phase = np.angle(response, deg=True)
         wraps = (1 + np.flatnonzero(abs(np.diff(phase)) > 170)).tolist()
         for axis in axes[1:]:
-            axis.plot(
-                *broken(frequency, phase, gap + wraps), color=color, linewidth=0.7 * LINE_WIDTH, **style
-            )
+            axis.plot(*broken(frequency, phase, gap + wraps), linewidth=0.7 * LINE_WIDTH, **style)
     return floor
 
 
@@ -157,9 +151,7 @@ def bode(
         )
     found = margins(first) if show_margins else None
     is_one_sided = all(curve.real and form.has_real_output for curve, form in zip(curves, forms, strict=True))
-    low, high = (
-        _bode_span([block for _, block in named], found, is_one_sided) if span is None else checked_span(span)
-    )
+    low, high = _bode_span(forms, found, is_one_sided) if span is None else checked_span(span)
     if log is None:
         is_fast = all(form.model.visible.delay.max(initial=0) * high < 1 for form in forms)
         is_even = any(
@@ -168,10 +160,8 @@ def bode(
         log = span is None and (is_one_sided or (revolution_frequency is None and is_fast and not is_even))
     tooth = None
     if ax is None and span is None and not log:
-        near = (
-            found.modulus_frequency if found is not None and math.isfinite(found.modulus_frequency) else None
-        )
-        tooth = _tooth_span(first, (low, high), near)
+        near = math.inf if found is None else found.modulus_frequency
+        tooth = _tooth_span(first, (low, high), near if math.isfinite(near) else None)
     if ax is None:
         grid = plt.subplots(
             2,
@@ -233,10 +223,7 @@ def plot_impedance(
     """
     takers = {"magnitude": (np.abs, "|Z|"), "real": (np.real, "Re Z"), "imaginary": (np.imag, "Im Z")}
     checks.one_of("plot_impedance", "part", part, takers)
-    if not isinstance(station, Station):
-        raise TypeError(
-            f"plot_impedance: give a Station, not {checks.described(station)}. For a block, use bode."
-        )
+    checks.instance("plot_impedance", "station", station, Station, "For a block, use bode.")
     if not station.cavity_modes:
         raise ValueError(f"plot_impedance: the station {station.name!r} is ideal, and has no impedance.")
     take, symbol = takers[part]
@@ -271,9 +258,8 @@ def plot_impedance(
     return ax
 
 
-def _bode_span(blocks: list[Block], found: Margins | None, is_one_sided: bool) -> tuple[float, float]:
+def _bode_span(forms: list[LinearForm], found: Margins | None, is_one_sided: bool) -> tuple[float, float]:
     """The band that is measured; or else the one with the models' features, and a loop's crossings."""
-    forms = [block.linear_form for block in blocks]
     if bands := [band for form in forms if form.sweeps for band in form.bands]:
         low, high = min(band[0] for band in bands), max(band[1] for band in bands)
     else:

@@ -16,7 +16,7 @@ from ...analysis.margins.grid import Span, default_span, frequency_grid
 from ...analysis.margins.margins import Margins, margins
 from ...design.root_locus import RootLocus
 from ...display.text import plain
-from ..axes import given_or_new
+from ..axes import arrow_head, given_or_new, gridded
 from .marks import crossover_reach, data_style, margin_points, named_blocks
 
 
@@ -63,10 +63,8 @@ def nyquist(
         loci = _connect_loci(eigenloci(form.matrix(2j * math.pi * frequency)))
         largest = max(largest, abs(loci).max(initial=0))
         style: dict[str, Any] = data_style(block) or {"linewidth": 0.7}
-        for side, color, label in (
-            (1, f"C{2 * k}", "above the carrier"),
-            (-1, f"C{2 * k + 1}", "below the carrier"),
-        ):
+        for side, label in ((1, "above the carrier"), (-1, "below the carrier")):
+            color = f"C{2 * k + (side < 0)}"
             label = label if name is None else f"{name}, {label}"
             for j, locus in enumerate(_compress(loci[side * frequency >= 0], radius).T):
                 if locus.size:
@@ -118,7 +116,7 @@ def plot_root_locus(locus: RootLocus, *, ax: Axes | None = None) -> Axes:
     Axes
     """
     checks.instance("plot_root_locus", "locus", locus, RootLocus, "Make one with root_locus(system, values).")
-    ax = given_or_new("plot_root_locus", ax, figsize=(7.5, 5))
+    ax = gridded("plot_root_locus", ax, figsize=(7.5, 5))
     s = np.concatenate([found.s for found in locus.poles])
     values = np.repeat(locus.values, [len(found) for found in locus.poles])
     # Only the least damped poles are known at each value, so lines between them could join different ones.
@@ -129,7 +127,6 @@ def plot_root_locus(locus: RootLocus, *, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(dots, ax=ax, label=plain(locus.parameter))
     ax.yaxis.set_major_formatter(EngFormatter("Hz"))
     ax.set(xlabel="Growth rate (1/s)", ylabel="Offset from the carrier")
-    ax.grid(alpha=0.3)
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small")
     return ax
 
@@ -150,11 +147,8 @@ def _arrow(ax: Axes, locus: Complex, color: str) -> None:
     """Show the direction of rising frequency, half way along the curve."""
     length = np.cumsum(abs(np.diff(locus)))
     if length.size and length[-1]:
-        k = np.searchsorted(length, length[-1] / 2)
-        start, end = ((point.real, point.imag) for point in locus[k : k + 2])
-        ax.annotate(
-            "", end, start, arrowprops={"arrowstyle": "-|>", "color": color, "shrinkA": 0, "shrinkB": 0}
-        )
+        k = int(np.searchsorted(length, length[-1] / 2))
+        arrow_head(ax, locus[k], locus[k + 1], color)
 
 
 def _circle(ax: Axes, centre: float, radius: float, **style: Any) -> None:

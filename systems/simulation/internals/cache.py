@@ -43,11 +43,6 @@ def jit(function: Callable[..., object], **options: bool) -> Compiled:
     return numba.njit(**settings)(function)
 
 
-def jit_without_python(function: Callable[..., object]) -> Compiled:
-    """Compile a function that allocates nothing, to be inlined into compiled code."""
-    return jit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
-
 def cached_jit(function: Callable[..., object], key: str, allocates: bool = True) -> Compiled:
     """Compile a function, and keep it on disk for as long as `key` stays the same."""
     dispatcher = jit(function, _nrt=allocates, no_cfunc_wrapper=True)

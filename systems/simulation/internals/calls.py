@@ -13,17 +13,8 @@ from .names import Builder, Compiled, Context, Intrinsic, NumbaType, Signature, 
 
 _SIGNALS, _NUMBERS = types.complex128[:, ::1], types.complex128[::1]
 _COUNTS, _REALS = types.uint64[::1], types.float64[::1]
-_DIAGRAM_ARGUMENTS = (
-    types.intp,
-    types.intp,
-    _SIGNALS,
-    _SIGNALS,
-    _NUMBERS,
-    _COUNTS,
-    _NUMBERS,
-    _COUNTS,
-    _REALS,
-)
+_SAMPLE = types.intp
+_DIAGRAM_ARGUMENTS = (_SAMPLE, _SAMPLE, _SIGNALS, _SIGNALS, _NUMBERS, _COUNTS, _NUMBERS, _COUNTS, _REALS)
 """start, stop, inputs, outputs, state, clock, gains, sizes and parameters."""
 
 

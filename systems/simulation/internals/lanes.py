@@ -3,6 +3,9 @@
 A bunch's grid has a few dozen nodes, too few for the compiler to vectorise a loop over them. These
 functions give it vectors outright; it maps them to whatever the processor has. A scalar in an operation
 with lanes takes their type. Nothing here checks an index.
+
+`multiply_add`, `scaled_add` and `plus` do complex arithmetic on pairs in vector registers, where numba's own
+takes twice the instructions.
 """
 
 import operator
@@ -10,22 +13,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import complex128, float64, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .names import (
-    INDEX,
-    Builder,
-    Compiled,
-    Context,
-    Generate,
-    Intrinsic,
-    NumbaType,
-    Signature,
-    Value,
-    intrinsic,
-)
+from .names import INDEX, Builder, Context, Generate, Intrinsic, NumbaType, Signature, Value, intrinsic
 
 WIDTH = 8
 """Eight singles fill the vector registers of AVX2, which nearly all processors now have."""
@@ -33,6 +25,7 @@ WIDTH = 8
 Vector: TypeAlias = Any
 """Lanes in compiled code, for which Python has no type."""
 Operation: TypeAlias = Callable[[Builder, Value, Value], Value]
+_PAIR = ir.VectorType(ir.DoubleType(), 2)
 
 
 class Lanes(types.Type):
@@ -50,9 +43,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _pick(builder: Builder, first: Value, second: Value, indices: Sequence[int]) -> Value:
-    return builder.shuffle_vector(
-        first, second, ir.Constant(ir.VectorType(INDEX, len(indices)), list(indices))
-    )
+    mask = ir.Constant(ir.VectorType(INDEX, len(indices)), list(indices))
+    return builder.shuffle_vector(first, second, mask)
 
 
 def _spread(context: Context, builder: Builder, value: Value, kind: NumbaType, wanted: Lanes) -> Value:
@@ -63,11 +55,9 @@ def _spread(context: Context, builder: Builder, value: Value, kind: NumbaType, w
     return _pick(builder, first, empty, [0] * WIDTH)
 
 
-def _address(
-    context: Context, builder: Builder, kind: NumbaType, array: Value, index: Value, count: int
-) -> Value:
-    """A pointer to `count` numbers from the flat `index`."""
-    element = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+def _address(context: Context, builder: Builder, kind: NumbaType, at: Sequence[Value], count: int) -> Value:
+    """A pointer to `count` numbers `at` (array, flat index)."""
+    element = builder.gep(context.make_array(kind)(context, builder, at[0]).data, [at[1]])
     return builder.bitcast(element, ir.VectorType(context.get_value_type(kind.dtype), count).as_pointer())
 
 
@@ -76,7 +66,7 @@ def load(typing: Context, array: NumbaType, index: NumbaType) -> Intrinsic:
     """The lanes at a flat index of a contiguous array."""
 
     def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
-        return builder.load(_address(context, builder, array, arguments[0], arguments[1], WIDTH), align=4)
+        return builder.load(_address(context, builder, array, arguments, WIDTH), align=4)
 
     return Lanes(array.dtype)(array, types.intp), generate
 
@@ -86,9 +76,7 @@ def store(typing: Context, array: NumbaType, index: NumbaType, value: NumbaType)
     """Write the lanes at a flat index of a contiguous array."""
 
     def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> None:
-        builder.store(
-            arguments[2], _address(context, builder, array, arguments[0], arguments[1], WIDTH), align=4
-        )
+        builder.store(arguments[2], _address(context, builder, array, arguments, WIDTH), align=4)
 
     return types.none(array, types.intp, Lanes(array.dtype)), generate
 
@@ -98,9 +86,7 @@ def prefetch(typing: Context, array: NumbaType, index: NumbaType) -> Intrinsic:
     """Start to bring a flat index into the cache. One beyond the array does no harm."""
 
     def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> None:
-        byte = builder.bitcast(
-            _address(context, builder, array, arguments[0], arguments[1], 1), cgutils.voidptr_t
-        )
+        byte = builder.bitcast(_address(context, builder, array, arguments, 1), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [byte.type, INDEX, INDEX, INDEX])
         reading, nearest_cache, data = INDEX(0), INDEX(3), INDEX(1)
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -166,7 +152,7 @@ def neighbours(typing: Context, table: NumbaType, indices: NumbaType, first: Num
         parts = []
         for lane in (0, 1, 4, 5, 2, 3, 6, 7):
             index = builder.load(builder.gep(data, [builder.add(arguments[2], arguments[2].type(lane))]))
-            parts.append(builder.load(_address(context, builder, table, arguments[0], index, 2), align=4))
+            parts.append(builder.load(_address(context, builder, table, (arguments[0], index), 2), align=4))
         while len(parts) > 2:
             joined = range(2 * parts[0].type.count)
             parts = [_pick(builder, a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)]
@@ -196,7 +182,7 @@ def _lanes_among(first: NumbaType, second: NumbaType) -> NumbaType:
     return next((kind for kind in (first, second) if isinstance(kind, Lanes)), None)
 
 
-def _binary(on_floats: Operation) -> Compiled:
+def _binary(on_floats: Operation) -> Callable[..., Vector]:
     @intrinsic
     def apply(typing: Context, first: NumbaType, second: NumbaType) -> Intrinsic:
         return _lanes_among(first, second)(first, second), _elementwise(on_floats, None)
@@ -204,7 +190,7 @@ def _binary(on_floats: Operation) -> Compiled:
     return apply
 
 
-def _reduction(operation: Operation) -> Compiled:
+def _reduction(operation: Operation) -> Callable[..., Vector]:
     """An intrinsic that combines all lanes, by halves."""
 
     @intrinsic
@@ -252,3 +238,58 @@ for _symbol, _on_floats, _on_integers in (
     (operator.rshift, None, ir.IRBuilder.lshr),
 ):
     _define(_symbol, _on_floats, _on_integers)
+
+
+def _pair(builder: Builder, first: Value, second: Value) -> Value:
+    half = builder.insert_element(ir.Constant(_PAIR, None), first, INDEX(0))
+    return builder.insert_element(half, second, INDEX(1))
+
+
+def _parts(builder: Builder, number: Value) -> tuple[Value, Value]:
+    return builder.extract_value(number, 0), builder.extract_value(number, 1)
+
+
+def _add_product(builder: Builder, total: Value, first: Value, second: Value) -> Value:
+    return builder.fadd(total, builder.fmul(first, second, flags=("contract",)), flags=("contract",))
+
+
+def _number(context: Context, builder: Builder, pair: Value) -> Value:
+    packed = context.make_complex(builder, complex128)
+    packed.real, packed.imag = (builder.extract_element(pair, INDEX(k)) for k in range(2))
+    return packed._getvalue()
+
+
+@intrinsic
+def multiply_add(typing: Context, total: NumbaType, gain: NumbaType, signal: NumbaType) -> Intrinsic:
+    """total + gain * signal, as total + Re g (Re x, Im x) + Im g (-Im x, Re x)."""
+
+    def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
+        start, (a, b), (x, y) = (_parts(builder, number) for number in arguments)
+        result = _add_product(builder, _pair(builder, *start), _pair(builder, a, a), _pair(builder, x, y))
+        result = _add_product(builder, result, _pair(builder, builder.fneg(b), b), _pair(builder, y, x))
+        return _number(context, builder, result)
+
+    return complex128(complex128, complex128, complex128), generate
+
+
+@intrinsic
+def scaled_add(typing: Context, total: NumbaType, gain: NumbaType, signal: NumbaType) -> Intrinsic:
+    """total + gain * signal, for a real gain."""
+
+    def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
+        start, signal = (_pair(builder, *_parts(builder, arguments[k])) for k in (0, 2))
+        gains = _pair(builder, arguments[1], arguments[1])
+        return _number(context, builder, _add_product(builder, start, gains, signal))
+
+    return complex128(complex128, float64, complex128), generate
+
+
+@intrinsic
+def plus(typing: Context, first: NumbaType, second: NumbaType) -> Intrinsic:
+    """The sum. numba's would take the pairs apart."""
+
+    def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
+        pairs = (_pair(builder, *_parts(builder, number)) for number in arguments)
+        return _number(context, builder, builder.fadd(*pairs))
+
+    return complex128(complex128, complex128), generate

@@ -19,23 +19,8 @@ from numpy.typing import NDArray
 
 from ....blocks.core.arrays import Array, Integers, Real
 from ...simulation.compiling import kernel, part
-from ...simulation.internals.lanes import (
-    WIDTH,
-    Vector,
-    convert,
-    floor,
-    greatest,
-    lane_numbers,
-    least,
-    load,
-    maximum,
-    minimum,
-    neighbours,
-    prefetch,
-    spread,
-    store,
-    total,
-)
+from ...simulation.internals import lanes
+from ...simulation.internals.lanes import WIDTH, Vector, convert, load, spread, store, total
 from ..exchange import Forces, Leap, Sources
 
 COUNTER_STEP = 0x9E3779B1
@@ -259,18 +244,18 @@ def _move(
         x[row, spare], v[row, spare] = x[row, 0], v[row, 0]
     middle, reach = tables.times.size // 2, spread(_reach(tables), x)
     start, key = bunch_keys(job.seed, job.turn, swarm.bucket[row])
-    counter = lane_numbers() * COUNTER_STEP + start
+    counter = lanes.lane_numbers() * COUNTER_STEP + start
     low, high = reach, 0 - reach
     for block in range(0, count, BLOCK):
         size, at = BLOCK if block + BLOCK < count else count - block, row * x.shape[1] + block
         for i in range(0, size, WIDTH):
-            store(cells, i, convert(floor(load(x, at + i)), cells) + middle)
+            store(cells, i, convert(lanes.floor(load(x, at + i)), cells) + middle)
         for i in range(0, size, WIDTH):
-            prefetch(x, at + i + BLOCK)
-            prefetch(v, at + i + BLOCK)
+            lanes.prefetch(x, at + i + BLOCK)
+            lanes.prefetch(v, at + i + BLOCK)
             position, noise = load(x, at + i), convert(scrambled(counter, key), x)
-            below, above = neighbours(scratch.kick, cells, i)
-            kick = below + (above - below) * (position - floor(position))
+            below, above = lanes.neighbours(scratch.kick, cells, i)
+            kick = below + (above - below) * (position - lanes.floor(position))
             if split:
                 kicked = load(v, at + i) + kick
                 speed = kicked * leap.retention + noise * job.excitation
@@ -281,14 +266,14 @@ def _move(
             counter = counter + WIDTH * COUNTER_STEP
             store(v, at + i, speed)
             store(x, at + i, position)
-            position = maximum(minimum(position, reach), 0 - reach)
-            low, high = minimum(position, low), maximum(position, high)
+            position = lanes.maximum(lanes.minimum(position, reach), 0 - reach)
+            low, high = lanes.minimum(position, low), lanes.maximum(position, high)
             fixed = convert(position * _CELL, cells) + middle * _CELL
             store(cells, i, fixed >> _FRACTION_BITS)
             store(additions, i, convert(fixed & (_CELL - 1), additions) + (1 << _COUNT_SHIFT))
         for i in range(size):
             scratch.bins[np.uint32(cells[np.uint64(i)])] += additions[np.uint64(i)]
-    return np.float64(least(low)), np.float64(greatest(high))
+    return np.float64(lanes.least(low)), np.float64(lanes.greatest(high))
 
 
 @part

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from ....blocks.core.arrays import Complex, Integers, Real
 from ...simulation.compiling import kernel, part
-from ...simulation.internals.arithmetic import multiply_add, plus, scaled_add
 from ...simulation.internals.calls import call_diagram
+from ...simulation.internals.lanes import multiply_add, plus, scaled_add
 from ...simulation.program import ProgramArrays
 from ..exchange import Forces, Passages, Sources
 

@@ -28,7 +28,7 @@ from ringloop.systems import (
     with_gap_feedforward,
     with_parameters,
 )
-from ringloop.systems.design.gaps.within_limit import least_squares_in_disks
+from ringloop.systems.design.gaps.transient import least_squares_in_disks
 
 KLYSTRON = Path(__file__).parents[2] / "dynamics/stationary/studies/clipped_klystron.toml"
 LOAD, TRAIN = CAVITY.loaded_impedance, Fill.train(RING, 12, 0.2, 2)

@@ -7,10 +7,9 @@ import pytest
 
 from ringloop.blocks import PID, Delay, Gain, LowPass, Modulator, feedback, series
 from ringloop.systems import Diagram, petra4
-from ringloop.systems.diagram.drawing import to_svg
+from ringloop.systems.diagram.drawing import scene_of, to_svg
 from ringloop.systems.diagram.drawing.figures import number
 from ringloop.systems.diagram.drawing.routing import Layout, branch_points, fold
-from ringloop.systems.diagram.drawing.svg import scene_of
 
 
 def texts(diagram):

@@ -7,8 +7,12 @@ import numpy as np
 import pytest
 
 from ringloop.blocks import RingloopWarning
-from ringloop.systems import Fill, Machine, Ring, equilibrium, flat_potential
-from ringloop.systems.formats.lattices import (
+from ringloop.systems import (
+    Fill,
+    Machine,
+    Ring,
+    equilibrium,
+    flat_potential,
     ring_from_at,
     ring_from_mbtrack2,
     station_from_mbtrack2,

@@ -6,9 +6,8 @@ import numpy as np
 
 from .....blocks.core import checks
 from ....analysis.verdicts import Verdict
-from ....machine.envelope import envelope_limits
 from ....machine.machine import Machine
-from ....machine.wakes import wake_limits
+from ....machine.wakes import envelope_limits, wake_limits
 from ...stationary.clipping import clipping_limits
 from ...stationary.equilibrium import Equilibrium, equilibrium
 from ..bunch.models import SELF_CONSISTENT, BunchModel

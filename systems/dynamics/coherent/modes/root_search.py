@@ -11,7 +11,7 @@ from .....blocks.core.arrays import Array, Complex, Integers, chunks
 from ....analysis.roots import roots
 from ....analysis.roots.contours import graded_heights
 from ....analysis.roots.roots import NO_ROOTS, Roots
-from ....machine.scales import time_scale
+from ....machine.machine import time_scale
 from .dispersion import ByBunch, ByLine, dispersion, impedance
 from .harmonics import fastest_by_mode, harmonics_of
 from .own_loops import ImpedancePoles
