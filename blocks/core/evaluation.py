@@ -46,6 +46,15 @@ def direct_and_mirror(system: Realization, s: Array) -> tuple[Complex, Complex]:
     return split_mirror(transfer_matrix(system, s), system.iq)
 
 
+def transfer_on_iq(system: Realization, s: Array) -> Complex:
+    """`transfer_matrix` with a row and a column for each I and each Q in turn, whatever the system."""
+    matrix = transfer_matrix(system, s)
+    if system.iq:
+        return matrix
+    other = transfer_matrix(system, np.conj(s)).conj()
+    return np.kron((matrix + other) / 2, np.eye(2)) + np.kron((matrix - other) / 2j, [[0, -1], [1, 0]])
+
+
 def split_mirror(matrix: Complex, iq: bool) -> tuple[Complex, Complex]:
     """The direct and the mirror part of a transfer matrix, which is on I and Q if `iq`."""
     if not iq:

@@ -121,7 +121,8 @@ class Regulation(NamedTuple):
 class Netlist:
     """A signal-flow graph under construction. Transformations only append nodes, so numbers stay valid.
 
-    Of several steady states, the one that counts is that nearest to the state which `start` leads to.
+    Of several steady states, the one that counts is that nearest to the state which `start` leads to. A
+    linearised netlist has the `tangents` that stand for its step functions.
     """
 
     size: int = 0
@@ -133,6 +134,7 @@ class Netlist:
     clocks: set[float] = field(default_factory=set)
     parts: list[Part] = field(default_factory=list, compare=False)
     start: Regulation | None = None
+    tangents: Sequence[Any] = field(default=(), compare=False)
 
     def node(self, *terms: tuple[int, complex]) -> int:
         """A new node, which is the sum of the (node, gain) terms."""
@@ -179,6 +181,7 @@ class Netlist:
             set(self.clocks),
             list(self.parts),
             self.start,
+            self.tangents,
         )
 
     def include(self, other: "Netlist", inputs: dict[str, int]) -> dict[str, int]:
@@ -204,6 +207,15 @@ class Netlist:
         """The same circuit with one input, `in`, and one output, `out`. Other inputs are held at zero."""
         net = self.copy()
         net.inputs, net.outputs = {"in": source}, {"out": net.node((target, gain))}
+        return net
+
+    def with_ports(self, targets: Iterable[int], outputs: Iterable[int]) -> "Netlist":
+        """The same circuit with an input that adds to each of the nodes `targets`, and these `outputs`."""
+        net = self.copy()
+        net.inputs, net.outputs = {}, {str(k): node for k, node in enumerate(outputs)}
+        for k, target in enumerate(targets):
+            net.inputs[str(k)] = net.node()
+            net.wire(net.inputs[str(k)], target)
         return net
 
     def cut(self, node: int) -> "Netlist":

@@ -16,6 +16,9 @@ _TOLERANCE = 1e-11  # of the equations' terms: well above their rounding, and fa
 _ITERATIONS = 60  # Newton's method needs under ten, unless there is no solution
 _SHORT_STEP = 0.2  # of a Newton step, for a detector whose arctangent makes whole steps overshoot
 _ROUNDING = 1e-13  # of the largest term of a linear solution
+_SMALL_STEP = (
+    1e-5  # of a signal: a central difference then errs by about 1e-10, by rounding and curvature alike
+)
 _AGREEMENT = 1e-7  # between two central differences: a thousand times the best that rounding allows
 _INTEGRATOR_RELUCTANCE = 1e-3  # where a bias could do its work, an integrator takes this share, squared
 
@@ -30,6 +33,45 @@ class SteadyState:
 
     nodes: Complex
     states: dict[int, Complex]
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """What stands for a step function in a linearised netlist: the slopes of its `law` at a `point`.
+
+    A small change d of the nodes `inputs` moves the nodes `outputs` by direct @ d + mirror @ conj(d). Both
+    lists end with the function's states.
+    """
+
+    law: "StepMap"
+    point: Complex
+    direct: Complex
+    mirror: Complex
+    inputs: list[int]
+    outputs: list[int]
+
+    def values(self, changes: Complex) -> Complex:
+        """The function itself by (output, sample), where its inputs are off the point by `changes`."""
+        return self.law.along(self.point[:, None] + changes)
+
+    def linear(self, changes: Complex) -> Complex:
+        """The same by the tangent."""
+        return self.law(self.point)[:, None] + self.direct @ changes + self.mirror @ changes.conj()
+
+    def remainder(self, changes: Complex) -> Complex:
+        """What the tangent leaves out of the `values`."""
+        return self.values(changes) - self.linear(changes)
+
+    def slope_changes(self, changes: Complex) -> NDArray[np.float64]:
+        """The slopes at `changes` less those at the point, by (sample, output, input) on I and Q in turn."""
+        changes, columns = np.column_stack([0 * self.point, changes]), []
+        sizes = _SMALL_STEP * abs(self.point[:, None] + changes).max(axis=1)
+        for step in np.diag(np.where(sizes > _SMALL_STEP**2, sizes, _SMALL_STEP))[..., None]:
+            for way in (step, 1j * step):
+                slope = (self.values(changes + way) - self.values(changes - way)) / (2 * step.max())
+                columns.append(np.ascontiguousarray(slope.T).view(float))
+        slopes = np.stack(columns, axis=-1)
+        return slopes[1:] - slopes[0]
 
 
 def steady_state(
@@ -75,16 +117,19 @@ def linearized(
     """
     result = net.copy()
     result.elements = [element for element in net.elements if not isinstance(element, StepElement)]
+    result.tangents = tangents = []
     for step in net.steps:
         law = StepMap(step, sample_time)
-        direct, mirror = law.slopes(
-            np.concatenate([state.nodes[list(step.sources)], state.states[step.output]])
-        )
+        point = np.concatenate([state.nodes[list(step.sources)], state.states[step.output]])
+        direct, mirror = law.slopes(point)
         following = [result.node() for _ in range(law.states)]
         memory = [result.lag(node, sample_time or 0, sample_time, step.label) for node in following]
         for row, target in enumerate([step.output, *following]):
             for column, source in enumerate([*step.sources, *memory]):
                 result.wire(source, target, direct[row, column], mirror[row, column] or None)
+        tangents.append(
+            Tangent(law, point, direct, mirror, [*step.sources, *memory], [step.output, *following])
+        )
         if sources_as_inputs and step.law.added_period() is not None:
             result.inputs[str(step.output)] = added = result.node()
             result.wire(added, step.output)
@@ -241,6 +286,13 @@ class StepMap:
         state = point[count:].copy()
         output = law.step(state, self.parameters, *map(complex, point[:count]))
         return np.concatenate([[complex(output)], state])
+
+    def along(self, points: Complex) -> Complex:
+        """The results at many `points`, both by (row, point)."""
+        if self.states:
+            return np.transpose([self(point) for point in points.T])
+        step, state = self.step.law.step, np.zeros(0, complex)
+        return np.array([[step(state, self.parameters, *point) for point in points.T.tolist()]], complex)
 
     def guessed_slopes(self) -> tuple[Complex, Complex]:
         """A linear stand-in, from which to search for the steady state."""

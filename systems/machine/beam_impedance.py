@@ -75,12 +75,16 @@ class BeamImpedance:
         if self.from_phase is None:
             return np.zeros_like(s)
         volts = np.add(*direct_and_mirror(self.from_phase, s))[..., 0, 0]
-        if self.sample_time is None:
-            return volts
-        # A bunch is read with its whole sample, wherever in it the bunch comes.
-        (mean, width), time = self._arrival, self.sample_time
-        read = np.exp(s * (mean - time / 2)) * np.sinc(s * width / (2j * np.pi))
-        return volts * read * self._stepped(s, time)[1]
+        return volts if self.sample_time is None else volts * self.damper_reading(s) * self.weight(s)
+
+    def damper_reading(self, s: Complex) -> Complex:
+        """What the damper reads of a phase that is 1 in mid-sample, from where in it the bunches come."""
+        (mean, width), time = self._arrival, self.sample_time or 0
+        return np.exp(s * (mean - time / 2)) * np.sinc(s * width / (2j * np.pi))
+
+    def weight(self, s: Complex) -> Complex:
+        """The factor between a sampled signal and the continuous one at s, on either side of the cavity."""
+        return np.ones_like(s) if self.sample_time is None else self._stepped(s, self.sample_time)[1]
 
     def _regulated(self, points: Complex) -> tuple[Complex, Complex]:
         cavity = self.open_loop(points)
@@ -111,6 +115,12 @@ class BeamImpedance:
             gap = np.expm1(s * time) - first * pole * time
             stepped = stepped + residue * time * (first**2 / gap + second)
         return stepped
+
+    def sampled_change(self, s: Complex) -> tuple[Complex, Complex]:
+        """(direct, mirror) that closing a sampled loop adds, from a held current to the mean voltage."""
+        assert self.closed is not None and self.sample_time is not None
+        direct, mirror = (part[..., 0, 0] for part in direct_and_mirror(self.closed, s))
+        return direct - self.held_to_mean(s, self.sample_time), mirror
 
     def _terms(self, shares: ArrayLike) -> list[tuple[complex, complex]]:
         each = np.broadcast_to(shares, len(self.modes)).tolist()

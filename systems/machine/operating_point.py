@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...blocks import Cavity
 from ...blocks.core import checks
@@ -90,8 +91,11 @@ def operating_point(machine: Machine) -> dict[str, StationPoint]:
     }
 
 
-def station_point(station: Station, beam_current: complex) -> StationPoint:
-    """The steady state at the phasor `beam_current` in A. Each cavity has V = Z(0) (I_g + I_b)."""
+def station_point(station: Station, beam_current: complex, shifts: ArrayLike = 0) -> StationPoint:
+    """The steady state at the phasor `beam_current` in A. Each cavity has V = Z(0) (I_g + I_b).
+
+    `shifts` are added to each cavity's V in V and I_g in A, by (cavity, 2).
+    """
     beam_current = complex(beam_current)
     if station.cavity is None:
         voltage = station.set_point
@@ -99,7 +103,10 @@ def station_point(station: Station, beam_current: complex) -> StationPoint:
         return StationPoint(voltage, 0j, voltage, beam_current, 0j, power, 0.0, power, 0.0, 0.0, 0.0)
     points = []
     for cavity, mode, (voltage, current) in zip(
-        station.cavities, station.cavity_modes, _phasors(station, beam_current), strict=True
+        station.cavities,
+        station.cavity_modes,
+        np.add(_phasors(station, beam_current), shifts).tolist(),
+        strict=True,
     ):
         # With a tuner off zero the impedance is another, but both currents meet the same.
         impedance = (
@@ -145,17 +152,24 @@ def mean_voltage(station: Station, beam_current: complex) -> tuple[complex, comp
     return voltage - direct * beam_current - mirror * beam_current.conjugate(), direct, mirror
 
 
-def with_ripple(point: StationPoint, station: Station, voltages: Complex, currents: Complex) -> StationPoint:
-    """`point` with the powers of phasors that vary along the turn.
+def point_along_turn(
+    station: Station, beam_current: complex, voltages: Complex, currents: Complex
+) -> StationPoint:
+    """`station_point`, with the powers of phasors that vary along the turn.
 
     Parameters
     ----------
-    point
-        The state of the `station` for the mean phasors.
+    station, beam_current
+        The `Station`, and the beam's mean phasor in A.
     voltages, currents
-        What each cavity's voltage in V and its generator's current in A differ by from their means, over even
-        intervals of a turn, shape (cavities, intervals).
+        What each cavity's voltage in V and its generator's current in A differ by from the constant state,
+        over even intervals of a turn, shape (cavities, intervals).
     """
+    means = np.mean([voltages, currents], axis=2)
+    point = station_point(station, beam_current, means.T)
+    if station.cavity is None:
+        return point
+    voltages, currents = [voltages, currents] - means[..., None]
     points, total = [], np.zeros(voltages.shape[1])
     for cavity, mean, voltage, current in zip(
         station.cavities, point.cavities, voltages, currents, strict=True
@@ -211,6 +225,7 @@ def _point(
         **powers,
         optimal_detuning=optimal_detuning(cavity, voltage, beam_current),
         optimal_coupling=abs(1 + powers["beam_power"] / wall) if wall else 1.0,
+        cavities=(),
     )
 
 

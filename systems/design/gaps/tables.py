@@ -7,7 +7,7 @@ import numpy as np
 from ....blocks.core.arrays import Complex
 from ....blocks.core.evaluation import direct_and_mirror
 from ....blocks.core.realization import realize
-from ...dynamics.stationary.ripple import beam_parts, responses
+from ...dynamics.stationary.ripple import beam_parts, linear_station, responses
 from ...machine.beam_impedance import BeamImpedance
 from ...machine.machine import Machine
 from ...machine.station.station import Station
@@ -48,7 +48,10 @@ def demand_of(machine: Machine, period: Period, station: Station, form_factor: C
     """What `station` asks of its generator in each sample of the period, in A, with these form factors."""
     station = replace(station, sample_time=period.sample_time)
     nodes, gains = zip(*period.demand_terms(station), strict=True)
-    ripple = np.dot(gains, responses(machine, station, np.resize(form_factor, machine.fill.bunches), nodes))
+    factors = np.resize(form_factor, machine.fill.bunches)
+    ripple = np.dot(
+        gains, responses(machine, station, linear_station(machine, station, factors), factors, nodes)
+    )
     return ripple[: period.samples] + period.mean_demand(form_factor)
 
 

@@ -13,6 +13,8 @@ from ...machine.machine import Machine
 from ...machine.ring import Fill
 from ...machine.station.modulation import pickup_gains
 from ...machine.wakes import ringing_terms
+from ..stationary.equilibrium import Equilibrium
+from .periodic_gains import PeriodicGains
 
 _CHUNK = 200_000
 """So many lines are evaluated at a time, which bounds the memory."""
@@ -23,6 +25,8 @@ _IMAGES, _SINGLE_LINES = 16, 4096
 is looked for on each of so many lines."""
 _UNFILTERED = 0.1
 """Below this share of its peak at the last line, a damper's rates were within 2% of tracking's."""
+_MIXED = 0.02
+"""Changing gains mix the lines at which the loops change the impedance by this share of its peak."""
 _TEST_CURRENT = 1e-9
 """In A. It induces a few volts even in a superconducting cavity."""
 
@@ -136,12 +140,23 @@ class Coupling:
 
     A channel is a wave or its conjugate, and an entry is a pair of channels, (felt, excited). The sum for
     a resonance is done over earlier passages, in closed form; the passage itself is left out. The loops
-    count out to where their effect falls to `tolerance` times the highest impedance.
+    count out to where their effect falls to `tolerance` times the highest impedance. Nonlinear stations are
+    those of the constant state; with an equilibrium `state`, `periodic` has what they add to that.
     """
 
     machine: Machine
     waves: list[WaveImpedance]
     tolerance: float = 1e-3
+    state: Equilibrium | None = None
+
+    @cached_property
+    def periodic(self) -> list[tuple[int, PeriodicGains, int]]:
+        """For each wave whose loops have nonlinear blocks: its number, its gains, and its reach in lines."""
+        return [
+            (k, PeriodicGains(self.state, wave.station, self.slots), loop_reach(wave, self.machine, _MIXED))
+            for k, wave in enumerate(self.waves)
+            if self.state and wave.station and wave.loop and self.state.ripples[wave.station].excursions
+        ]
 
     @cached_property
     def slots(self) -> int:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
+from ....blocks.core.arrays import Complex
 from ...machine.machine import Machine
 from .binomial import spread_ratio
 from .haissinski import NoEquilibrium, Trial, solve, without_beam
@@ -18,15 +19,17 @@ _ROUNDS = 30
 """The bucket depends on the spread only through the beam's field, so a few rounds usually settle both."""
 
 
-def solve_within_buckets(machine: Machine, currents: Mapping[str, complex]) -> tuple[Trial, str]:
-    """`solve` for a ring without damping, with its stations linearised at the beam `currents` in A.
+def solve_within_buckets(
+    machine: Machine, currents: Mapping[str, complex], added: Complex
+) -> tuple[Trial, str]:
+    """`solve` for a ring without damping, with the arguments of `BeamLoading`.
 
     Raises
     ------
     NoEquilibrium
         If a bunch does not fit. It gives the largest energy spread that does, with the field of that beam.
     """
-    loading = BeamLoading(machine, currents)
+    loading = BeamLoading(machine, currents, added)
     ratio, bucket = _room(without_beam(loading, trapped=False))
     if ratio > _HOPELESS:
         try:
@@ -45,7 +48,7 @@ def solve_within_buckets(machine: Machine, currents: Mapping[str, complex]) -> t
         unit = 10.0 ** (math.floor(math.log10(spread)) - 3)
         spread = math.floor(spread / unit) * unit
         smaller = replace(machine, ring=replace(ring, energy_spread=spread))
-        ratio, bucket = _room(solve(BeamLoading(smaller, currents))[0])
+        ratio, bucket = _room(solve(BeamLoading(smaller, currents, added))[0])
         if found := 1 <= ratio < 1 + 2 * _MARGIN + unit / spread:
             break
     largest = f"is {spread:.4g}" if found else f"did not settle, and may be near {spread:.2g}"

@@ -1,23 +1,27 @@
 """Which generators, and other limits in the stations, the equilibrium runs into somewhere in the turn."""
 
+import math
+from contextlib import suppress
+
 import numpy as np
 
-from ....blocks import Saturation
 from ....blocks.core import checks
 from ...display.tables import quantity
 from ...machine.station.station import Station
+from ...machine.station.wiring import is_hard_limit
 from .equilibrium import Equilibrium
-from .ripple import ripple
+from .nonlinear import NoPeriodicState
+from .ripple import Excursion
 
-_STEADY = 0.01
-"""At a soft limit, a signal that varies by less than this share meets one slope, as in linear theory."""
+_OVERDRIVES = np.geomspace(1, 1e3, 200)
+"""A block that does not say how far it reaches is tried with its input raised by these factors."""
 
 
 def clipping_limits(state: Equilibrium) -> list[str]:
-    """One sentence for each station in which a generator or a `Saturation` clips somewhere in the turn.
+    """One sentence for each station whose loops ask a block for more than it can give, somewhere in the turn.
 
-    The equilibrium and the growth rates are those of loops that never clip. With any of these sentences, they
-    say nothing of the real machine, and only tracking does.
+    That may be a generator, a `Saturation` or a block of your own. Such a machine is never "stable" by linear
+    theory, and only tracking can judge it. The equilibrium takes hard limits as not reached.
 
     Parameters
     ----------
@@ -35,20 +39,10 @@ def clipping_limits(state: Equilibrium) -> list[str]:
 
 
 def _clipping_of(state: Equilibrium, station: Station) -> str | None:
-    limited = [(step, step.law) for step in station.netlist.steps if isinstance(step.law, Saturation)]
-    if not limited:
-        return None
-    point = state.stations[station.name]
-    means = station.steady_state(station.netlist, point.beam_current).nodes
-    ripples = ripple(state.machine, station, state.form_factor[station.name]).step_inputs
-    clipped = []
-    for step, law in limited:
-        size = abs(means[step.sources[0]] + ripples[step.output]) / law.limit
-        # A limiter that clips all the time is linearised as such.
-        if size.max() > 1 and (np.ptp(size) > _STEADY * size.max() if law.sharpness else size.min() <= 1):
-            clipped.append((float(size.max()), float(np.mean(size > 1)), law.limit, step.output))
+    point, ripple = state.stations[station.name], state.ripples[station.name]
+    clipped = [found for excursion in ripple.excursions if (found := _overdrive(excursion))]
     if not clipped:
-        return None
+        return None if ripple.is_periodic else NoPeriodicState.sentence(station.name)
     available, limiters = (
         station.power_limit,
         {s.output for bound in station.parts.bounds for s in bound.limiters},
@@ -57,17 +51,33 @@ def _clipping_of(state: Equilibrium, station: Station) -> str | None:
     excess, share, limit, _ = max(own or clipped)
     if not own or available is None:
         what = f"A limit of {limit:.4g} in the station {station.name!r}"
-        need = f"its input reaches {excess * limit:.4g}"
+        need = f"the loops ask for {excess * limit:.4g}"
     else:
         what = f"The generator of the station {station.name!r}"
         most = max(bound.largest for bound in station.parts.bounds)
         mean, peak = (quantity(power, "W", 3) for power in (point.generator_power, point.peak_power))
         need = (
             f"the loops ask for {quantity(excess * most, 'A', 3)}, and the limit is {quantity(most, 'A')} "
-            f"or {quantity(available, 'W', 3)}. Unclipped, it would give {mean} in the mean and {peak} at "
-            "the peak"
+            f"or {quantity(available, 'W', 3)}. In theory it gives {mean} in the mean and {peak} at the peak"
         )
     return (
         f"{what} clips in {100 * share:.3g}% of the turn: {need}. Linear theory does not hold then. Raise "
         "the limit, lower the gain or shorten the gap, or track the machine."
     )
+
+
+def _overdrive(excursion: Excursion) -> tuple[float, float, float, int] | None:
+    """If a block is asked for too much: the factor, the share of the turn, its limit and its node."""
+    tangent, step = excursion.tangent, excursion.tangent.law.step
+    is_hard, limit = is_hard_limit(step), step.law.largest_output()
+    if step.law.transparent or len(tangent.inputs) > 1:
+        return None
+    asked = abs(tangent.point[0] + excursion.real[0] if is_hard else tangent.linear(excursion.linear)[0])
+    if limit == math.inf:
+        strongest = tangent.point[:, None] + excursion.linear[:, [asked.argmax()]]
+        with np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
+            limit = float(np.nanmax(abs(tangent.law.along(strongest * _OVERDRIVES))))
+    # A limiter that clips all the time is linearised as such.
+    if not asked.max() > limit > 0 or (is_hard and asked.min() > limit):
+        return None
+    return float(asked.max()) / limit, float(np.mean(asked > limit)), limit, step.output

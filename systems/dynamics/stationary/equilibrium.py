@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -10,22 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....blocks.core import checks
-from ....blocks.core.arrays import Array
+from ....blocks.core.arrays import Array, Complex
 from ...display.tables import Table, Tabulated, quantity
 from ...machine.machine import ByStation, Machine, rf_voltages
 from ...machine.operating_point import (
     StationPoint,
     labelled_points,
     lumped_current,
-    station_point,
-    with_ripple,
+    point_along_turn,
 )
 from ...machine.wakes import envelope_limits, wake_limits
 from .acceptance import solve_within_buckets
 from .binomial import line_shares, matched_edge
 from .haissinski import NoEquilibrium, Trial, solve
 from .induced import BeamLoading
-from .ripple import ripple
+from .nonlinear import NoPeriodicState
+from .ripple import Ripple, ripple
 from .wells import FEW_BUNCHES, covered_depth
 
 if TYPE_CHECKING:
@@ -39,8 +39,11 @@ _LEAST_DEPTH = 2
 """A shallower well loses its bunch in about a damping time."""
 _MISREAD = 0.2
 """No pickup is off by this share, so such a reading is more likely a gain in the wrong place."""
-_LINEARISATIONS = 8
-"""The beam's phasor depends little on where the loops are linearised, so two or three rounds settle it."""
+_ROUNDS = 30
+"""The bunches and the nonlinear stations are solved in turn. That takes about five rounds with a gap."""
+_SETTLED = 1e-7
+"""Of a station's voltage: the change of what its nonlinear blocks add that ends those rounds. Even in a flat
+potential it moves no bunch by 1% of its length."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +71,8 @@ class Equilibrium(Tabulated):
         Where there may be several equilibria, sentences that say why, and which this one is; else empty.
     edge
         Without damping, each bunch's H0 in profile ∝ (1 - Φ/H0)^(μ + 1/2), shape (bunches,); else None.
+    ripples
+        By station: how its signals move along the turn. `along_turn` is the way to read them.
     """
 
     machine: Machine
@@ -80,6 +85,7 @@ class Equilibrium(Tabulated):
     stations: ByStation[StationPoint]
     branch: str = ""
     edge: NDArray[np.float64] | None = None
+    ripples: ByStation[Ripple] = field(default_factory=ByStation)
 
     @property
     def touschek_ratio(self) -> float:
@@ -123,11 +129,11 @@ class Equilibrium(Tabulated):
             "along_turn", "station", checks.instance("along_turn", "name", name, str), self.stations
         )
         station, point = self.machine.stations[name], self.stations[name]
-        varying = ripple(self.machine, station, self.form_factor[name])
-        voltage = point.voltage + varying.voltages.sum(axis=0)
-        current = point.generator_current + lumped_current(station, varying.currents)
+        voltages, currents = (part - part.mean(axis=1, keepdims=True) for part in self.ripples[name][:2])
+        voltage = point.voltage + voltages.sum(axis=0)
+        current = point.generator_current + lumped_current(station, currents)
         power = np.full(voltage.size, point.generator_power * (station.cavity is None))
-        for cavity, mean, change in zip(station.cavities, point.cavities, varying.currents, strict=True):
+        for cavity, mean, change in zip(station.cavities, point.cavities, currents, strict=True):
             power += cavity.coupler_powers(0, mean.generator_current + change)[0]
         time = np.arange(voltage.size) * self.machine.ring.revolution_period / voltage.size
         return xr.Dataset(
@@ -200,6 +206,8 @@ def equilibrium(machine: Machine) -> Equilibrium:
         result = _cached(machine)
     for name, station in machine.stations.items():
         voltage = result.stations[name].voltage
+        if not result.ripples[name].is_periodic:
+            checks.warn(NoPeriodicState.sentence(name))
         if station.kind == "active" and abs(voltage - station.set_point) > _MISREAD * abs(station.set_point):
             checks.warn(
                 f"Station {name!r} holds {quantity(abs(voltage), 'V')} at {cmath.phase(voltage):.3g} rad, "
@@ -239,33 +247,61 @@ def bunch_index(owner: str, state: Equilibrium, bunch: int) -> int:
 
 
 def _solve(machine: Machine) -> Equilibrium:
-    """Nonlinear stations start linearised for point bunches, and then follow the beam current found."""
+    try:
+        return _in_rounds(machine, exact=True)
+    except NoPeriodicState:
+        return _in_rounds(machine, exact=False)
+
+
+def _in_rounds(machine: Machine, exact: bool) -> Equilibrium:
+    """Solve for the bunches and the stations in turn until they agree. `exact` is that of `ripple`."""
     currents = dict.fromkeys(machine.stations, complex(-2 * machine.fill.current))
-    nonlinear = [s for s in machine.stations.values() if s.netlist.steps]
-    for _ in range(_LINEARISATIONS):
-        if machine.ring.is_damped:
-            result = _tabulate(*solve(BeamLoading(machine, currents)))
-        else:
-            result = _tabulate(*solve_within_buckets(machine, currents))
+    added, tried = np.zeros((len(machine.stations), machine.fill.bunches), complex), []
+    stepped = [s for s in machine.stations.values() if s.netlist.steps]
+    changing = [s for s in stepped if not all(step.law.transparent for step in s.netlist.steps)]
+    for _ in range(_ROUNDS):
+        try:
+            if machine.ring.is_damped:
+                result = _tabulate(*solve(BeamLoading(machine, currents, added)), exact)
+            else:
+                result = _tabulate(*solve_within_buckets(machine, currents, added), exact)
+        except NoEquilibrium:
+            if not added.any():
+                raise
+            break
         found = {name: point.beam_current for name, point in result.stations.items()}
-        for station in nonlinear:
+        for station in stepped:
             station.steady_state(station.netlist, found[station.name])
-        changing = [
-            s for s in nonlinear if s.has_feedback and not all(t.law.transparent for t in s.netlist.steps)
-        ]
+        following = np.array([ripple.added for ripple in result.ripples.values()])
+        voltages = np.array([[abs(point.voltage)] for point in result.stations.values()])
         # The slopes of a block change as little as its operating point: here by 0.1%.
-        if all(abs(found[s.name] - currents[s.name]) <= 1e-3 * machine.fill.current for s in changing):
+        moved = (abs(found[s.name] - currents[s.name]) for s in changing if s.has_feedback)
+        if max(moved, default=0) > 1e-3 * machine.fill.current:
+            currents, added, tried = found, following, []
+        elif (abs(following - added) > _SETTLED * voltages).any():
+            tried.append((added, following))
+            currents, added = found, _extrapolated(tried)
+        else:
             return result
-        currents = found
+    if added.any():
+        raise NoPeriodicState
     raise NoEquilibrium(
         "The operating point of the nonlinear stations does not settle. Raise any limit that they run into."
     )
 
 
+def _extrapolated(tried: list[tuple[Complex, Complex]]) -> Complex:
+    """The fixed point of a map, from these pairs of its argument and its value, by Anderson's mixing."""
+    arguments, values = np.array(tried).swapaxes(0, 1)
+    errors = (values - arguments).reshape(len(tried), -1).view(float)
+    shares = np.linalg.lstsq(np.diff(errors, axis=0).T, errors[-1], 1e-8)[0]
+    return values[-1] - np.tensordot(shares, np.diff(values, axis=0), 1)
+
+
 _cached = lru_cache(maxsize=4)(_solve)
 
 
-def _tabulate(solution: Trial, branch: str) -> Equilibrium:
+def _tabulate(solution: Trial, branch: str, exact: bool) -> Equilibrium:
     loading, wells = solution.law.loading, solution.wells
     # Finer than the solver's grid, since orbits and plots are drawn from these points.
     points = max(wells.grid.points + 1, 257 if loading.buckets.size <= FEW_BUNCHES else 129)
@@ -300,13 +336,11 @@ def _tabulate(solution: Trial, branch: str) -> Equilibrium:
         name: whole_fill((shares * np.exp(-2j * np.pi * station.carrier * tau)).sum(axis=1))
         for name, station in machine.stations.items()
     }
-    stations = {}
+    stations, ripples = {}, {}
     for name, station in machine.stations.items():
-        point = station_point(station, -2 * complex(np.dot(machine.fill.bunch_currents, form_factor[name])))
-        if station.cavity is not None:
-            varying = ripple(machine, station, form_factor[name])
-            point = with_ripple(point, station, varying.voltages, varying.currents)
-        stations[name] = point
+        ripples[name] = varying = ripple(machine, station, form_factor[name], exact)
+        current = -2 * complex(np.dot(machine.fill.bunch_currents, form_factor[name]))
+        stations[name] = point_along_turn(station, current, varying.voltages, varying.currents)
     arrays = map(whole_fill, (centroid, length, tau, profile, potential))
     return Equilibrium(
         machine,
@@ -315,6 +349,7 @@ def _tabulate(solution: Trial, branch: str) -> Equilibrium:
         stations=ByStation(stations),
         branch=branch,
         edge=None if edge is None else whole_fill(edge),
+        ripples=ByStation(ripples),
     )
 
 

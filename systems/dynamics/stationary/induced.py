@@ -107,8 +107,8 @@ class BeamLoading(Passages):
         The period in s of the main RF, which is the width of a bucket.
     """
 
-    def __init__(self, machine: Machine, beam_currents: Mapping[str, complex]) -> None:
-        super().__init__(machine, beam_currents)
+    def __init__(self, machine: Machine, beam_currents: Mapping[str, complex], added: Complex) -> None:
+        super().__init__(machine, beam_currents, added)
         ring, self.machine = machine.ring, machine
         self.scale = 1 / (
             ring.energy_slip * ring.energy_spread**2 * ring.energy_voltage * ring.revolution_period

@@ -21,6 +21,8 @@ _LEAST_LINES, _LEAST_FOLDS = 256, 2
 change falls as 1/f² or faster, so the rest adds under 1% of what a loop does within a single bucket."""
 _SAMPLE_RATES = 16
 """What a sampled loop changes falls as 1/f⁴ beyond its sample rate, so lines farther out add under 1e-4."""
+_MOST_ALIASED, _IMAGES = 256, 32
+"""With more samples a turn, aliasing is under 0.1% of a transient. Its sum over images converges as 1/k."""
 _CHUNK = 1 << 16
 """Lines to evaluate at a time, which bounds the memory for any harmonic number."""
 
@@ -111,6 +113,43 @@ def table_voltage(
         added[driven] += mirror * spectrum[-harmonic % table.size].conj()
         voltage += period * np.fft.ifft(added.reshape(-1, period).sum(axis=0))[buckets]
     return voltage
+
+
+def driven_at_bunches(station: Station, ring: Ring, means: Complex, buckets: Integers) -> Complex:
+    """A voltage in V that the generator drives, as each of `buckets` passes, from its samples' `means`."""
+    size, turn = ring.harmonic_number, ring.revolution_period
+    lines, spectrum = np.arange(-_reach(size), _reach(size)), np.fft.fft(means, norm="forward")
+    s, time = np.asarray(2j * np.pi / turn * lines, complex), turn / means.size
+    # A held drive has images beyond the sample rate. A station without samples has none.
+    weights = BeamImpedance(station).weight(s) if station.sample_time else 2 * abs(lines) < means.size
+    voltage = spectrum[lines % means.size] * weights * np.exp(-s * time / 2)
+    return np.fft.ifft(voltage.reshape(-1, size).sum(axis=0), norm="forward")[buckets]
+
+
+def whole_samples(station: Station, ring: Ring) -> int | None:
+    """The number of the station's samples in a turn, if it has a sample time and that number is whole."""
+    return None if station.sample_time is None else _repeats(1, station, ring)
+
+
+def aliased_at_bunches(station: Station, ring: Ring, currents: Complex, buckets: Integers) -> Complex:
+    """The voltage in V that a sampled loop drives at one line for its reading at another, at `buckets`.
+
+    `loop_correction` has each line by itself. `currents` are the bunches' phasors in A, which add up to I_b.
+    """
+    size, samples = ring.harmonic_number, whole_samples(station, ring)
+    if samples is None or samples > _MOST_ALIASED or not station.has_feedback:
+        return np.zeros(buckets.size, complex)
+    by_bucket, impedance = np.zeros(size, complex), BeamImpedance(station, complex(currents.sum()))
+    by_bucket[buckets] = currents
+    lines = np.arange(-_IMAGES * samples, _IMAGES * samples + 1)
+    s, sampled = np.asarray(2j * np.pi * ring.revolution_frequency * lines, complex), lines % samples
+    weights, half_sample = impedance.weight(s), np.exp(1j * np.pi * lines / samples)
+    read, total = weights * half_sample * np.fft.fft(by_bucket)[lines % size], np.zeros(samples, complex)
+    np.add.at(total, sampled, read)
+    others, voltage = total[sampled] - read, np.zeros(size, complex)
+    direct, mirror = (np.append(0, part)[sampled] for part in impedance.sampled_change(s[1:samples]))
+    np.add.at(voltage, lines % size, weights / half_sample * (direct * others + mirror * others[::-1].conj()))
+    return np.fft.ifft(voltage, norm="forward")[buckets]
 
 
 def _repeats(samples: int, station: Station, ring: Ring) -> int | None:

@@ -29,6 +29,8 @@ class Passages:
         Its fill and its feed-forward tables set the period.
     beam_currents
         The phasors in A, by station, at which nonlinear stations are linearised.
+    added
+        What nonlinear blocks and aliasing add to the voltage in V, by (station, bunch).
 
     Attributes
     ----------
@@ -40,7 +42,7 @@ class Passages:
         The amplitudes in V without any beam, shape (bunches, waves).
     """
 
-    def __init__(self, machine: Machine, beam_currents: Mapping[str, complex]) -> None:
+    def __init__(self, machine: Machine, beam_currents: Mapping[str, complex], added: Complex) -> None:
         ring, fill, stations = machine.ring, machine.fill, list(machine.stations.values())
         period = beam_period(machine)
         self.buckets = fill.buckets[fill.buckets < period]
@@ -66,6 +68,7 @@ class Passages:
                 self.drive[:, k] += table_voltage(station, ring, period, current, self.buckets)
                 correction = loop_correction(station, ring, period, current, lags, steady)
                 direct[..., k], mirror[..., k] = -2 * ring.rf_frequency * correction
+        self.drive[:, : len(stations)] += added[:, : self.buckets.size].T
         direct[..., len(stations) :] = -residues * _all_passages(poles / ring.rf_frequency, lags, period)
         self._direct = direct if self._by_pairs else np.fft.fft(direct, axis=0)
         self._mirror = None

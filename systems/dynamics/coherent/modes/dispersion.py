@@ -6,6 +6,7 @@ kicked once a turn, so Im s runs over half a revolution frequency each way, and 
 conjugate roots.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -56,6 +57,19 @@ class ByBunch:
         moved = responses @ train.felt[:, a, used].mT
         return (moved @ sources.reshape(*sources.shape[:3], self.size)).reshape(s.size, self.size, self.size)
 
+    def at_lines(self, sector: int, s: Complex, wave: int, places: Integers) -> tuple[Complex, Complex]:
+        """From a `wave`'s voltages at these `places` of a sector to the unknowns, and on to its currents.
+
+        They are by (point, unknown, place × side) and by (place × side, unknown).
+        """
+        train, used, sides = self.train, slice(self.ports), slice(2 * wave, 2 * wave + 2)
+        phases = np.exp(2j * np.pi * np.outer(train.slot, places) / train.slots)
+        moved = train.responses(s)[:, train.kind, used, used] @ train.felt[:, sides, used].mT
+        currents = np.einsum("bl,bcp->lcbp", phases.conj(), train.excited[:, sides, used])
+        return (moved[..., None, :] * phases[:, None, :, None]).reshape(
+            s.size, self.size, -1
+        ), currents.reshape(-1, self.size)
+
     @cached_property
     def patterns(self) -> Complex:
         """The first bunch's ΔΦ for each a and each ohm, by (entry, port × port)."""
@@ -94,23 +108,36 @@ class ByLine:
     def __call__(self, sectors: Integers, s: Complex) -> Complex:
         """L by (point, size, size)."""
         train, loops = self.train, np.zeros((s.size, self.size, self.size), complex)
-        felt, excited, _ = self._channels
-        spread = np.zeros((felt.shape[2] ** 2, train.slots), complex)
         for sector in np.unique(sectors):
             (waves, places), points = self.lines[sector], np.flatnonzero(sectors == sector)
             distinct, where = np.unique(places, return_inverse=True)
             blocks = _by_wave(train, impedance(train, sector + train.repeats * distinct, s[points, None]))
             gather, size = self._gathers[sector], 2 * waves.size
-            for point, response, z in zip(
-                points, train.responses(s[points]), blocks[:, where, waves], strict=True
-            ):
-                spread[:, train.slot] = (excited @ response[train.kind] @ felt).reshape(train.slot.size, -1).T
-                beam = np.fft.fft(spread).ravel()
+            for point, beam, z in zip(points, self._beams(s[points]), blocks[:, where, waves], strict=True):
                 loop = loops[point, :size, :size]
                 np.multiply(beam.take(gather), z[:, [0, 1], [0, 1]].ravel(), out=loop)
                 if (mirror := z[:, [1, 0], [0, 1]].ravel()).any():
                     loop += beam.take(gather[:, np.arange(size) ^ 1]) * mirror
         return loops
+
+    def at_lines(self, sector: int, s: Complex, wave: int, places: Integers) -> tuple[Complex, Complex]:
+        """As for `ByBunch`. The lines must be among those of the sector."""
+        numbers = {line: k for k, line in enumerate(zip(*self.lines[sector], strict=True))}
+        unknowns = np.array([2 * numbers[wave, place] + side for place in places for side in (0, 1)], np.intp)
+        gather, moved = (
+            self._gathers[sector][:, unknowns],
+            np.zeros((s.size, self.size, unknowns.size), complex),
+        )
+        moved[:, : len(gather)] = [beam.take(gather) for beam in self._beams(s)]
+        return moved, np.eye(self.size, dtype=complex)[unknowns]
+
+    def _beams(self, s: Complex) -> Iterator[Complex]:
+        """For each point, the bunches' responses by (channel, channel, harmonic), flattened."""
+        train, (felt, excited, _) = self.train, self._channels
+        spread = np.zeros((felt.shape[2] ** 2, train.slots), complex)
+        for response in train.responses(s):
+            spread[:, train.slot] = (excited @ response[train.kind] @ felt).reshape(train.slot.size, -1).T
+            yield np.fft.fft(spread).ravel()
 
     def harmonics(self, sector: int, motion: Complex) -> Real:
         """The power of a vector `motion` in each harmonic of the sector."""

@@ -34,7 +34,7 @@ def followed_rate(machine: Machine, neighbours: Sequence[Modes]) -> float | None
     machine = with_simplest_beam(machine)
     state = equilibrium(machine)
     currents = {name: point.beam_current for name, point in state.stations.items()}
-    coupling = Coupling(machine, waves(machine, currents, float(state.bunch_length.mean())))
+    coupling = Coupling(machine, waves(machine, currents, float(state.bunch_length.mean())), state=state)
     train = make_train(BunchModel(nearest.model, coupling, state, nearest.damping_rate))
     search = RootSearch(train, impedance_poles(machine, coupling.waves, {}), 1)
     count = int(np.clip(_WORK // search.loop.size**2, _FEWEST, _MOST))

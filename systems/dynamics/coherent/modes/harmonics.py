@@ -7,6 +7,7 @@ import numpy as np
 from .....blocks.core.arrays import Array, Complex, Integers
 from ....analysis.roots.roots import Equation, Roots
 from .dispersion import ByBunch, ByLine
+from .periodic import WithPeriodicGains
 
 _SHARE = 0.5
 """A root belongs to each harmonic that has this share of the power of its strongest."""
@@ -22,7 +23,9 @@ class Harmonics(NamedTuple):
     strongest: Integers
 
 
-def harmonics_of(loop: ByBunch | ByLine, equation: Equation, found: Roots, on_pole: Array) -> Harmonics:
+def harmonics_of(
+    loop: ByBunch | ByLine | WithPeriodicGains, equation: Equation, found: Roots, on_pole: Array
+) -> Harmonics:
     """The harmonics of the roots, or of their conjugates where the frequency is negative.
 
     A root `on_pole` of a bunch is the motion of single bunches, which holds all harmonics alike.

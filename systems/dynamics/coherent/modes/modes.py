@@ -102,7 +102,7 @@ def modes(
         for name in machine.stations
     }
     loops = {name: station_loop(s, currents[name]) for name, s in machine.stations.items() if s.has_feedback}
-    coupling = Coupling(machine, waves(machine, currents, length, int(azimuthal)))
+    coupling = Coupling(machine, waves(machine, currents, length, int(azimuthal)), state=state)
     poles = impedance_poles(machine, coupling.waves, loops)
     frequency = 2 * np.pi * (synchrotron_frequency or 0)
     if machine.feedback is not None:
@@ -120,10 +120,25 @@ def modes(
             *refined.limits,
             *coupling.damper_limits,
             *wake_limits(machine),
-            *(clipping_limits(state) if state else ()),
+            *(clipping_limits(state) if state else _without_equilibrium(machine)),
         )
     )
+    if refined.found.unstable + sum(loop.growing for loop in loops.values()) <= 0:
+        # A loop that grows at the constant state may be held by its changing gains, which tracking must show.
+        for number, gains, _ in coupling.periodic:
+            if gains.inputs and (name := coupling.waves[number].station or "") in loops:
+                loops[name] = loops[name].in_doubt()
     return _result(model, decay, refined, loops)
+
+
+def _without_equilibrium(machine: Machine) -> list[str]:
+    """A sentence for each station whose gains an uneven fill would change along the turn."""
+    return [
+        f"the gains of the station {name!r} change along the turn, which takes the equilibrium. Leave out "
+        "synchrotron_frequency"
+        for name, station in machine.stations.items()
+        if not machine.fill.is_uniform and not all(step.law.transparent for step in station.netlist.steps)
+    ]
 
 
 def _check(

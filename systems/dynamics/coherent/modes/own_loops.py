@@ -1,6 +1,7 @@
 """The stability of the stations and of the bunch-by-bunch feedback without beam, and their sharp poles."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -23,6 +24,15 @@ class OwnLoop(NamedTuple):
     stability: Stability
     poles: Array
     growing: float
+
+    def in_doubt(self) -> "OwnLoop":
+        """The same, but undecided if it was unstable."""
+        if self.stability.verdict != "unstable":
+            return self
+        reason = (
+            f"{self.stability.reason} at its mean gains, but none with the gains that change along the turn"
+        )
+        return self._replace(stability=replace(self.stability, verdict="undecided", reason=reason))
 
 
 class ImpedancePoles(NamedTuple):

@@ -81,7 +81,7 @@ def refine(
             f"the impedance couples the {search.train.kind.size} different bunches strongly at more than "
             f"the {search.loop.size // 2} lines that can be solved for"
         )
-    lost = _landau_damping_lost(search.loop, search.abscissa)
+    lost = _landau_damping_lost(search.beam_loop, search.abscissa)
     found = found if lost is None else _with_bands(found, search)
     return Refined(found, float(uncertainty), tuple(limits), search.abscissa, lost)
 

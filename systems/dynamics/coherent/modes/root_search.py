@@ -12,9 +12,10 @@ from ....analysis.roots import roots
 from ....analysis.roots.contours import graded_heights
 from ....analysis.roots.roots import NO_ROOTS, Roots
 from ....machine.machine import time_scale
-from .dispersion import ByBunch, ByLine, dispersion, impedance
+from .dispersion import ByBunch, ByLine, impedance
 from .harmonics import fastest_by_mode, harmonics_of
 from .own_loops import ImpedancePoles
+from .periodic import WithPeriodicGains, with_periodic_gains
 from .train import Train
 
 _WEAK = 0.7
@@ -70,7 +71,7 @@ class RootSearch:
         return max(resolution, 1e-4 * self._frequency) if resolution and self._is_uneven else resolution
 
     @cached_property
-    def loop(self) -> ByBunch | ByLine:
+    def loop(self) -> ByBunch | ByLine | WithPeriodicGains:
         poles, near = self.of_impedance, self._floor + self._decay / 4
         heights = graded_heights(self._shared_poles - near, 4 * self._frequency)
         heights = heights[np.unique(np.linspace(0, heights.size - 1, 40).astype(int))]
@@ -78,9 +79,14 @@ class RootSearch:
             self._slow_rate, -abs(poles.s.imag).clip(max=4 * self._frequency) / 4
         )
         sharp &= self._coupled_poles
-        return dispersion(
+        return with_periodic_gains(
             self.train, near + 1j * heights, (poles.waves[sharp], poles.lines[sharp]), self.level
         )
+
+    @property
+    def beam_loop(self) -> ByBunch | ByLine:
+        """`loop` without what the stations' changing gains add to it."""
+        return self.loop.beam if isinstance(self.loop, WithPeriodicGains) else self.loop
 
     @cached_property
     def equation(self) -> roots.Equation:
@@ -237,7 +243,8 @@ class RootSearch:
         sectors = np.arange(equation.real.size)
         if self._is_uneven:
             return sectors
-        heights, loop = equation.heights(self._floor), self.loop
+        heights, loop = equation.heights(self._floor), self.beam_loop
+        mixed = self.loop.sectors if isinstance(self.loop, WithPeriodicGains) else sectors[:0]
         assert isinstance(loop, ByBunch)
         s = self._floor + 1j * np.union1d(heights, -heights)
         responses, gains = train.responses(s)[:, 0], np.zeros(sectors.size)
@@ -249,7 +256,7 @@ class RootSearch:
             loops = responses[part] @ wakes.reshape(len(wakes), loop.size, -1)
             squares = (loops.real**2 + loops.imag**2).reshape(wakes.shape).sum(axis=(1, 3))
             gains = np.maximum(gains, np.sqrt(squares.max(axis=0)))
-        return np.union1d(np.flatnonzero(~(gains < _WEAK)), equation.poles.rows)
+        return np.union1d(np.flatnonzero(~(gains < _WEAK)), np.append(equation.poles.rows, mixed))
 
     def _from_poles(self) -> tuple[Roots, complex, bool]:
         """The roots that have moved only a little from a pole.

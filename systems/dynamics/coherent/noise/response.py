@@ -17,6 +17,7 @@ from ..bunch.shape import potential_per_volt
 from ..coupling import Coupling, waves
 from ..modes.dispersion import ByBunch, ByLine, impedance
 from ..modes.own_loops import impedance_poles, station_loop
+from ..modes.periodic import WithPeriodicGains
 from ..modes.root_search import RootSearch
 from ..modes.train import make_train
 from .stations import StationNoise
@@ -39,8 +40,11 @@ class BeamResponse:
     ) -> None:
         self.machine = machine = state.machine
         currents = {name: point.beam_current for name, point in state.stations.items()}
-        coupling = Coupling(machine, waves(machine, currents, float(state.bunch_length.mean())))
-        stations = [StationNoise(state, name, entries, highest) for name in machine.stations]
+        coupling = Coupling(machine, waves(machine, currents, float(state.bunch_length.mean())), state=state)
+        periodic = {coupling.waves[k].station: gains for k, gains, _ in coupling.periodic if gains.inputs}
+        stations = [
+            StationNoise(state, name, entries, highest, periodic.get(name)) for name in machine.stations
+        ]
         self._stations = [station for station in stations if station.is_driven]
         carriers = np.outer(
             [each.station.carrier for each in self._stations], [2j * np.pi, -2j * np.pi]
@@ -52,7 +56,8 @@ class BeamResponse:
 
         loops = {n: station_loop(s, currents[n]) for n, s in machine.stations.items() if s.has_feedback}
         self.poles = impedance_poles(machine, coupling.waves, loops)
-        self.loop = RootSearch(train, self.poles, 1).loop
+        search = RootSearch(train, self.poles, 1)
+        self.loop, self._beam = search.loop, search.beam_loop
 
         # The last channel is a kick, which is the same along the bunch.
         felt = np.zeros((len(kinds), carriers.size + 1, train.ports), complex)
@@ -96,16 +101,19 @@ class BeamResponse:
         s = 2j * np.pi * f0 * sign * rest
         pattern = np.exp(2j * np.pi * (np.outer(places, train.slot) % train.slots) / train.slots)[..., None]
         responses = train.responses(s)[:, train.kind]
-        free = responses @ (self._forces @ self._voltages(sign * frequency)) * pattern[..., None]
+        answers = [station(2j * np.pi * sign * frequency) for station in self._stations]
+        voltages = self._voltages(sign * frequency, [voltage for voltage, _ in answers])
+        free = responses @ (self._forces @ voltages) * pattern[..., None]
+        sides = self._through_gains(sign * lines, [read for _, read in answers])
         if not train.coupling.waves:
             motion = free[:, :, 0]
-        elif isinstance(self.loop, ByBunch):
-            driven = free[:, :, : self.loop.ports]
-            solved = self._closed(sectors, s, driven.reshape(s.size, self.loop.size, -1))
-            motion = solved.reshape(driven.shape)[:, :, 0]
+        elif isinstance(beam := self._beam, ByBunch):
+            driven = free[:, :, : beam.ports]
+            sides[:, : beam.size] = driven.reshape(s.size, beam.size, -1)
+            motion = self._closed(sectors, s, sides)[:, : beam.size].reshape(driven.shape)[:, :, 0]
         else:
             motion = (
-                free[:, :, 0] + (responses[:, :, :1] @ self._by_lines(self.loop, sectors, s, free))[:, :, 0]
+                free[:, :, 0] + (responses[:, :, :1] @ self._by_lines(beam, sectors, s, free, sides))[:, :, 0]
             )
         motion = self._lengths[:, None] * motion / pattern
         return np.where(flipped[:, None, None], motion.conj(), motion)
@@ -117,12 +125,31 @@ class BeamResponse:
         rest = np.where(lines == 0, turns, np.rint((turns - lines) / _FINEST) * _FINEST)
         return lines.astype(np.intp), rest
 
-    def _voltages(self, frequency: Real) -> Complex:
+    def _through_gains(self, lines: Integers, reads: Sequence[Complex]) -> Complex:
+        """The right sides by (point, row, input), with what changing gains make of the stations' `reads`.
+
+        The inputs lie beside the revolution `lines`. The beam's rows are left at zero.
+        """
+        sides, loop = np.zeros((lines.size, self.loop.size, self._kick.size), complex), self.loop
+        if not isinstance(loop, WithPeriodicGains):
+            return sides
+        for station, phases, read in zip(self._stations, self._line_phases, reads, strict=True):
+            for line in np.unique(lines).tolist():
+                for number, own, rows in loop.stations(line % self.train.repeats):
+                    wave, gains = loop.mixed[number][:2]
+                    if self.train.coupling.waves[wave].station == station.station.name:
+                        # The unknowns of L stand for -1/2 of a voltage, as `_forces` does.
+                        changes = gains.between(own, line + station.lines) * phases[0, :, None] / -2
+                        changes /= np.tile(loop.scales[number], own.size)[:, None, None]
+                        sides[lines == line, rows] = np.einsum("ymu,smui->syi", changes, read[lines == line])
+        return sides
+
+    def _voltages(self, frequency: Real, of_stations: Sequence[Complex]) -> Complex:
         """In V with the beam held still, over the input then; by (frequency, bunch, channel, input)."""
         s, machine, bunches = 2j * np.pi * frequency, self.machine, self.train.kind.size
         voltages = np.zeros((s.size, bunches, self._forces.shape[2], self._kick.size), complex)
-        for k, (station, phases) in enumerate(zip(self._stations, self._line_phases, strict=True)):
-            each = phases @ station(s).swapaxes(0, 1).reshape(station.lines.size, -1)
+        for k, (voltage, phases) in enumerate(zip(of_stations, self._line_phases, strict=True)):
+            each = phases @ voltage.swapaxes(0, 1).reshape(phases.shape[1], -1)
             voltages[:, :, 2 * k : 2 * k + 2] = each.reshape(bunches, s.size, 2, -1).swapaxes(0, 1)
         voltages[:, :, -1] = self._kick
         if machine.feedback is not None and self._reading.any():
@@ -143,13 +170,14 @@ class BeamResponse:
             result[group == k] = solved.reshape(sides.shape).transpose(1, 0, 2)
         return result
 
-    def _by_lines(self, loop: ByLine, sectors: Integers, s: Complex, free: Complex) -> Complex:
-        """The ΔΦ that the beam's own motion adds at the strong lines. It has the shape of `free`."""
+    def _by_lines(
+        self, loop: ByLine, sectors: Integers, s: Complex, free: Complex, sides: Complex
+    ) -> Complex:
+        """The ΔΦ that the beam's motion and changing gains add at the strong lines, shaped like `free`."""
         train, (felt, excited) = self.train, self.train.coupling.entries.T
         currents = np.zeros((s.size, train.slots, train.felt.shape[1], free.shape[-1]), complex)
         currents[:, train.slot] = train.excited @ free
         currents, rows = np.fft.fft(currents, axis=1), []
-        sides = np.zeros((s.size, loop.size, free.shape[-1]), complex)
         for k, sector in enumerate(sectors):
             line_waves, places = loop.lines[sector]
             rows.append((places.repeat(2), (2 * line_waves[:, None] + np.arange(2)).ravel()))
@@ -163,4 +191,6 @@ class BeamResponse:
                 known[key] = impedance(train, sectors[k] + train.repeats * places, s[k])
             for entry, (a, b) in enumerate(zip(felt, excited, strict=True)):
                 voltages[k, places, a] += known[key][:, entry, None] * currents[k, places, b]
+            if isinstance(self.loop, WithPeriodicGains):
+                self.loop.add_voltages(int(sectors[k]), s[k], solved, voltages[k])
         return train.felt.mT @ np.fft.ifft(voltages, axis=1, norm="forward")[:, train.slot]

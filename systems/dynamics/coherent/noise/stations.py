@@ -11,7 +11,7 @@ from ....machine.beam_impedance import BeamImpedance
 from ....machine.noise.inputs import Entry
 from ....machine.station.parts import EFFECTS
 from ...stationary.equilibrium import Equilibrium
-from ...stationary.ripple import ripple
+from ..periodic_gains import TO_SIDES, PeriodicGains
 
 _WEAK_LINE = 5e-4
 """A revolution line that carries less than this share of the voltage, or of the damper's answer, is left
@@ -29,12 +29,18 @@ class StationNoise:
 
     An input multiplies a voltage, a drive or a train of bunches that may change along the turn. So it shows
     beside each of the revolution `lines` that those have. The inputs reach up to `highest` in Hz.
+    The station is the time-invariant one. It also gives what its changing `gains` read, if it has any.
     """
 
     def __init__(
-        self, state: Equilibrium, name: str, entries: Sequence[Sequence[Entry]], highest: float
+        self,
+        state: Equilibrium,
+        name: str,
+        entries: Sequence[Sequence[Entry]],
+        highest: float,
+        gains: PeriodicGains | None,
     ) -> None:
-        machine = state.machine
+        machine, self._periodic = state.machine, gains
         self.station, self.point = station, point = machine.stations[name], state.stations[name]
         self._entries = [[entry for entry in each if entry.station == name] for each in entries]
         named = dict.fromkeys(entry.port for each in self._entries for entry in each if entry.place == "port")
@@ -46,20 +52,34 @@ class StationNoise:
             self._loops = self._realized()
             self.lines, self._voltages, self._drives, self._pulses = self._along_turn(state, highest)
 
-    def __call__(self, s: Array) -> Complex:
-        """For inputs exp(st), the amplitudes of exp(st + imω0t) in V and conj V; by (s, m, 2, input)."""
+    def __call__(self, s: Array) -> tuple[Complex, Complex]:
+        """For inputs exp(st), the amplitudes of exp(st + imω0t).
+
+        The first array has V and conj V, by (s, m, 2, input). The second has the I and Q that the changing
+        gains read, by (s, m, signal, input).
+        """
         points = (s[:, None] + self._turn * self.lines).ravel()
         if self.station.kind == "ideal":
             gains = self.point.voltage * self._gains("generator") + self._gains("port", "set_point")
-            voltage = np.broadcast_to(gains, (2 * points.size, gains.size))
+            signals = np.broadcast_to(gains, (2 * points.size, 1, gains.size))
         else:
             rows = np.tile(np.arange(self.lines.size), s.size)
-            voltage = self._in_cavity(np.append(points, points.conj()), np.append(rows, rows[::-1]))
-        sides = np.stack([voltage[: points.size], voltage[points.size :].conj()], axis=1)
-        return sides.reshape(s.size, self.lines.size, 2, -1)
+            signals = self._in_cavity(np.append(points, points.conj()), np.append(rows, rows[::-1]))
+        sides = np.stack([signals[: points.size], signals[points.size :].conj()], axis=2)
+        read = (np.linalg.inv(TO_SIDES) @ sides[:, 1:]).reshape(points.size, -1, len(self._entries))
+        if self._periodic is not None:
+            from_current, from_phase = self._periodic.from_beam(points)
+            current, lines = self._gains("port", "beam_current"), np.tile(self.lines, s.size)[:, None, None]
+            read += (lines == 0) * (from_current @ [current, current.conj()])
+            read += np.tile(self._pulses, s.size)[:, None, None] * from_phase * self._gains("damper")
+        shape = s.size, self.lines.size, -1, len(self._entries)
+        return sides[:, 0].reshape(shape), read.reshape(*shape[:2], *read.shape[1:])
 
     def _in_cavity(self, s: Complex, rows: Integers) -> Complex:
-        """V by (s, input) at the `lines[rows]`. The second half of `s` is the conjugate of the first."""
+        """V and then what the changing gains read, by (s, signal, input), at the `lines[rows]`.
+
+        The second half of `s` is the conjugate of the first.
+        """
         time, at_carrier = self.station.sample_time or 0, (self.lines[rows] == 0)[:, None]
         mean = np.sinc(s * time / (2j * np.pi))[:, None, None]
         cavity = 1 / (s[:, None, None] - np.array([[mode.pole] for mode in self.station.cavity_modes]))
@@ -73,19 +93,20 @@ class StationNoise:
         ports = [(at_carrier * self._gains("port", port))[:, None] for port in self._ports]
         inputs = np.concatenate([free * late, added["reading"] * late, *ports], axis=1)
         direct, mirror = direct_and_mirror(self._loops, s)
-        held = mean * (direct @ inputs + mirror @ np.roll(inputs, s.size // 2, axis=0).conj())
+        outputs = direct @ inputs + mirror @ np.roll(inputs, s.size // 2, axis=0).conj()
+        held, read = mean * outputs[:, : cavity.shape[1] + 1], outputs[:, cavity.shape[1] + 1 :]
         voltage = (free + cavity * held[:, :-1]).sum(axis=1) + held[:, -1]
         if (gains := self._gains("port", "beam_current")).any():
             own_loops = BeamImpedance(self.station, self.point.beam_current)
             voltage += at_carrier * np.outer(np.add(*own_loops(s)), gains)
         if (gains := self._gains("damper")).any():
             voltage += np.outer(self._pulses[rows] * self._impedance.damper_response(s), gains)
-        return voltage
+        return np.concatenate([voltage[:, None], read], axis=1)
 
     def _along_turn(self, state: Equilibrium, highest: float) -> tuple[Integers, Complex, Complex, Complex]:
         """The strong lines; and by line each mode's voltage in V and drive in V/s, and the fill's part."""
         station, machine, modes = self.station, state.machine, self.station.cavity_modes
-        varying = ripple(machine, station, state.form_factor[station.name])
+        varying = state.ripples[station.name]
         intervals = varying.voltages.shape[1]
         samples = min(intervals, machine.ring.revolution_period / (station.sample_time or 1e-300))
         most = min(_MOST_LINES, max(int(samples) - 1, 0) // 2)
@@ -126,4 +147,5 @@ class StationNoise:
         net.inputs |= {f"port {port}": station.netlist.inputs[port] for port in self._ports}
         net.outputs = {f"drive {k}": net.node((m.element.source, m.to_voltage)) for k, m in enumerate(modes)}
         net.outputs["offset"] = station.parts.offset
+        net.outputs |= {f"read {k}": n for k, n in enumerate(self._periodic.inputs if self._periodic else ())}
         return realize(net)

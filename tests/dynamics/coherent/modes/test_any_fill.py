@@ -28,7 +28,7 @@ from ringloop.systems import (
     with_parameters,
 )
 from ringloop.systems.dynamics.coherent.bunch import models as bunch_models
-from ringloop.systems.dynamics.coherent.modes import dispersion, root_search
+from ringloop.systems.dynamics.coherent.modes import dispersion, periodic
 
 STUDIES = Path(__file__).parent / "studies"
 slow = pytest.mark.slow
@@ -133,7 +133,7 @@ def test_lines_and_bunches_give_the_same_roots(monkeypatch):
     machine = study("gap_active_harmonic")
     by_bunch = modes(machine, "rigid")
     monkeypatch.setattr(
-        root_search,
+        periodic,
         "dispersion",
         lambda train, *_: dispersion.ByLine(train, [np.ones((2, train.slots)).nonzero()], 0),
     )
