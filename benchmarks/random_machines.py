@@ -1,17 +1,20 @@
-"""Seeded light sources for comparing theory with tracking. Half of them lie near their threshold.
+"""Seeded rings for comparing theory with tracking. Half of them lie near their threshold.
 
-Energies, voltages, tunes and damping times in turns span those of existing rings. The fills have 6 to 24
-bunches, so that tracking takes seconds, and the impedances are sized for the total current.
+Energies, voltages, tunes and damping times in turns span those of existing light sources. Most fills have 6
+to 24 bunches, so that tracking takes seconds, and the impedances are sized for the total current. Some have
+hundreds, and some rings hold protons. The main station gets what `random_stations` draws.
 """
 
 import cmath
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from random_stations import varied
 
-from ringloop.blocks import PID, Cavity, Comb, Delay, Resonator
+from ringloop.blocks import PID, Cavity, Comb, Delay, NoSteadyState, Resonator
 from ringloop.systems import (
     Fill,
     Machine,
@@ -23,10 +26,13 @@ from ringloop.systems import (
     margins,
     modes,
 )
+from ringloop.systems.machine.machine import time_scale
 
 FILLS = ("even", "gapped", "hybrid", "ragged")
 HARMONIC_CAVITIES = ("none", "passive", "superconducting", "active")
 LOOPS = ("open", "direct", "comb")
+_PROTONS, _LONG_FILLS = 0.15, 0.06
+"""Their shares of all machines."""
 _AIMING_STEPS = 6
 _MOST_STRENGTH = 6
 """More gives an R/Q of tens of kilohms, whose own wake would hold a bunch together in place of the RF."""
@@ -40,20 +46,29 @@ class Drawn(NamedTuple):
     modes: Modes
 
 
-def draw(seed: int) -> Drawn:
-    """The machine of this seed. For an odd one, the impedances are scaled towards |rate| < 1/damping_time."""
+def draw(seed: int, plain: bool = False) -> Drawn:
+    """The machine of this seed. For an odd one, the impedances are scaled towards |rate| < 1/`time_scale`.
+
+    A `plain` one is a light source of few bunches, with linear and fast loops.
+    """
     for attempt in range(100):
-        with suppress(NoEquilibrium):
-            return _aimed([seed, attempt], seed % 2 == 1)
+        with suppress(NoEquilibrium, NoSteadyState):
+            return _aimed([seed, attempt], seed % 2 == 1, plain)
     raise RuntimeError(f"No machine of seed {seed} has an equilibrium.")
 
 
-def _aimed(seed: list[int], near: bool) -> Drawn:
+def _aimed(seed: list[int], near: bool, plain: bool) -> Drawn:
     target, strength, low, high = np.random.default_rng(seed[0]).uniform(-0.7, 0.7), 1.0, 0.0, math.inf
     for _ in range(_AIMING_STEPS if near else 1):
-        machine, kind = _machine(np.random.default_rng(seed), strength)
+        random, others = np.random.default_rng(seed), np.random.default_rng([*seed, 1])
+        if not plain and others.random() < _PROTONS:
+            machine, kind = _proton_ring(random, strength)
+        else:
+            machine, kind = _light_source(random, strength, not plain and others.random() < _LONG_FILLS)
+            machine, words = (machine, []) if plain else varied(machine, others)
+            kind = ", ".join([kind, *words])
         found = modes(machine)
-        rate = found.fastest.growth_rate * machine.ring.damping_time
+        rate = found.fastest.growth_rate * time_scale(machine)
         if abs(rate) < 0.8 or (rate < 0 and strength == _MOST_STRENGTH):
             break
         low, high = (strength, high) if rate < 0 else (low, strength)
@@ -64,12 +79,46 @@ def _aimed(seed: list[int], near: bool) -> Drawn:
     return Drawn(machine, kind, found)
 
 
-def _machine(random: np.random.Generator, strength: float) -> tuple[Machine, str]:
+def _proton_ring(random: np.random.Generator, strength: float) -> tuple[Machine, str]:
+    """Below or above transition, with one RF system or two, a narrow mode and perhaps a broadband wake."""
+    above, second, buckets = random.random() < 0.5, random.choice([0, 0, 1, -1]), int(random.integers(5, 13))
+    energy, voltage = (
+        random.uniform(12e9, 26e9) if above else random.uniform(2e9, 4e9),
+        random.uniform(1e5, 3e5),
+    )
+    ring = Ring(energy, 628.32, buckets, 0.0269, 0, math.inf, 1e-3, "proton")
+    height = math.sqrt(2 * voltage / (math.pi * buckets * abs(ring.energy_slip) * energy))
+    ring = replace(ring, energy_spread=height * random.uniform(0.12, 0.25))
+    phase = math.copysign(math.pi / 2, ring.slip_factor)
+    stations = [Station.ideal("main", ring.rf_frequency, voltage, phase)]
+    if second:
+        stations.append(
+            Station.ideal("second", 2 * ring.rf_frequency, random.uniform(0.1, 0.4) * voltage, second * phase)
+        )
+    fill = Fill.train(ring, buckets - int(random.choice([0, 0, 1, 2])), random.uniform(1, 4))
+    # The beam then induces a few per cent of the RF voltage, as near the loss of Landau damping.
+    ohms = strength * voltage / fill.current * math.exp(random.uniform(math.log(0.01), math.log(0.15)))
+    line = int(random.integers(buckets + 1, 3 * buckets)) * ring.revolution_frequency
+    impedances = [Resonator(line, ohms, random.uniform(50, 300))]
+    words = [
+        f"protons {'above' if above else 'below'} transition",
+        "two RF systems" if second else "one RF system",
+    ]
+    if random.random() < 0.3:
+        impedances.append(
+            Resonator(random.uniform(4, 10) * ring.rf_frequency, ohms * random.uniform(0.05, 0.3), 1)
+        )
+        words.append("a broadband wake")
+    return Machine(ring, fill, stations, impedances), ", ".join(words)
+
+
+def _light_source(random: np.random.Generator, strength: float, is_long: bool) -> tuple[Machine, str]:
     def between(low: float, high: float) -> float:
         return math.exp(random.uniform(math.log(low), math.log(high)))
 
     fill, second, loop = (str(random.choice(words)) for words in (FILLS, HARMONIC_CAVITIES, LOOPS))
     slots, spacing = int(random.choice([8, 12, 16, 24])), int(random.choice([8, 16, 24]))
+    slots, spacing = (16 * slots, spacing // 8) if is_long else (slots, spacing)
     buckets, frequency = slots * spacing, float(random.choice([352e6, 500e6]))
     energy, period, turns = random.uniform(1.5e9, 6e9), buckets / frequency, between(1200, 5000)
     sign = -1 if second == "none" and random.random() < 0.3 else 1
@@ -132,12 +181,21 @@ def _machine(random: np.random.Generator, strength: float) -> tuple[Machine, str
         )
         impedances.append(Resonator(line, strength * threshold * between(0.3, 3), between(300, 2e4)))
         words.append("a narrow mode")
-    if random.random() < 0.4:
+    # Hundreds of bunches leave each too few particles for a wake within it.
+    if random.random() < 0.4 and not is_long:
         omega = between(0.5, 2.5) / length
         stiffness = abs(ring.momentum_compaction) * ring.energy_spread**2 * energy * length * omega
         impedances.append(
             Resonator(omega / (2 * math.pi), strength * between(0.3, 3) * stiffness / currents.max(), 1)
         )
         words.append("a broadband wake")
-    kind = ", ".join([f"{fill} fill", f"harmonic cavity: {second}", f"{loop} loops", *words])
+    kind = ", ".join(
+        [
+            f"{fill} fill",
+            f"harmonic cavity: {second}",
+            f"{loop} loops",
+            *words,
+            *["hundreds of bunches"] * is_long,
+        ]
+    )
     return Machine(ring, Fill(currents), stations, impedances), kind

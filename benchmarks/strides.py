@@ -63,7 +63,7 @@ def main(first: int = 0, count: int = 30) -> None:
         compare("PETRA IV, brightness mode", petra4()),
         compare("PETRA IV, timing mode", petra4("timing")),
         compare("MAX IV with a gap", maxiv(bunches=165, detuning=120e3)),
-        *(compare(f"seed {seed}", draw(seed).machine) for seed in range(first, first + count)),
+        *(compare(f"seed {seed}", draw(seed, plain=True).machine) for seed in range(first, first + count)),
     ]
     results = np.array([outcome for outcome in outcomes if outcome])
     verdicts, rates = results[:, :2].sum(axis=0)

@@ -14,7 +14,7 @@ from ringloop.systems import track, verdict
 def test_tracking_bears_out_the_verdict_and_the_rate(seed, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
     agreement = importlib.import_module("agreement")
-    found = agreement.compare(agreement.draw(seed))
+    found = agreement.compare(agreement.draw(seed, plain=True))
     assert found.theory in ("stable", "unstable") and not found.wrong
     # The measurement's own error is added, at three standard errors, since twenty machines must all pass.
     assert abs(found.measured - found.rate) <= 0.05 * abs(found.rate) + 0.05 + 3 * found.error
@@ -24,6 +24,6 @@ def test_tracking_bears_out_the_verdict_and_the_rate(seed, monkeypatch):
 def test_shot_noise_in_a_mode_with_hardly_any_focusing_is_no_instability(monkeypatch):
     """Mode 0 of this stable machine is at an eighth of the others' frequency, so its noise is larger."""
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    machine, _, found = importlib.import_module("random_machines").draw(3)
+    machine, _, found = importlib.import_module("random_machines").draw(3, plain=True)
     turns = round(4 * machine.ring.damping_time / machine.ring.revolution_period)
     assert found.stable and verdict(track(machine, turns, 25_000)).verdict != "unstable"
