@@ -7,6 +7,8 @@ import numbers
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, ValuesView
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, TypeVar, get_args
@@ -19,6 +21,7 @@ T = TypeVar("T")
 
 _NOT_THE_USERS = ("ringloop", "contextlib", "dataclasses", "functools")
 _LONGEST_SHOWN = 80  # characters: a value in a message should fit one line
+_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 
 @dataclass(frozen=True)
@@ -58,10 +61,26 @@ class RingloopWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a RingloopWarning that points at the user's line, however deep in the package it arises."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RingloopWarning, stacklevel=level)
+
+
+@contextmanager
+def warnings_held() -> Iterator[list[str]]:
+    """A list that takes the text of this thread's RingloopWarnings, which are then not given.
+
+    Unlike `warnings.catch_warnings`, it changes no filter, so other threads are not affected.
+    """
+    token = _held.set(held := [])
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def finite(owner: str, **values: Any) -> None:
@@ -107,6 +126,8 @@ def whole(owner: str, name: str, value: Any, least: int = 1) -> int:
     real(owner, **{name: value})
     if value != int(value) or value < least:
         raise ValueError(f"{owner}: {name} is {value}; give a whole number of {least} or more.")
+    if abs(value) >= 2**63 and name != "seed":  # numpy's integers end there, but a seed may be any size.
+        raise ValueError(f"{owner}: {name} is {value:.3g}, which is too large. Check it.")
     return int(value)
 
 

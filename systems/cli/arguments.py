@@ -4,10 +4,11 @@ import argparse
 import difflib
 import importlib
 import os
+import re
 import sys
 import traceback
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from ..jobs.signals import stop_raised
@@ -17,6 +18,7 @@ from .output import lost_output, say
 _PRESETS = "petra4, petra4-timing, maxiv or lhc"
 _MODULES = {"run": "run_command", "fit": "fit_command", "scan": "design_commands", "tune": "design_commands"}
 """Where a command's function is, if not in commands.py."""
+_KEYWORD = re.compile(r"""(?<=[ (])(\w+)=(\[[^\]]*\]|\{[^}]*\}|"[^"]*"|'[^']*'|[-\w]+(?:\.\d+)?)?""")
 _EXAMPLES = """examples:
   ringloop run petra4 --set comb_gain=3
   ringloop init petra4 --out mine.toml
@@ -81,7 +83,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if is_fault(error):
             say(f"{traceback.format_exc()}ringloop: this is a fault in ringloop, and no verdict.", sys.stderr)
             return FAULT
-        say(f"ringloop: {str(error) or 'out of memory. Use fewer particles.'}", sys.stderr)
+        message = re.sub(r"^\[Errno \d+\] ", "", str(error)) or "out of memory. Use fewer particles."
+        in_study = type(error).__name__ == "StudyError"  # It speaks of a study's keys, and not of options.
+        say(f"ringloop: {message if in_study else _in_own_syntax(message, arguments)}", sys.stderr)
         return BAD_INPUT
     if lost_output and status in (0, 1):
         say(f"ringloop: the output could not be printed: {lost_output[0]}", sys.stderr)
@@ -95,20 +99,48 @@ def _dispatch(arguments: argparse.Namespace) -> int:
 
         say(f"ringloop {version('ringloop')}")
         return 0
+    from ..jobs.process_state import warnings_shown_by
+
     seen: list[str] = []
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.append(str(message))
+    def show(message: str) -> None:
+        if message not in seen:
+            seen.append(message)
             say(f"Warning: {message}", sys.stderr)
 
-    if "matplotlib" not in sys.modules:
-        os.environ["MPLBACKEND"] = "Agg"
-    arguments.warnings = seen
-    commands = importlib.import_module(f".{_MODULES.get(arguments.command, 'commands')}", __package__)
-    with warnings.catch_warnings():
-        warnings.showwarning = show
+    arguments.warnings, arguments.show_warning = seen, show
+    with warnings_shown_by(lambda text: show(_in_own_syntax(text, arguments))), _without_windows():
+        commands = importlib.import_module(f".{_MODULES.get(arguments.command, 'commands')}", __package__)
         return getattr(commands, f"{arguments.command}_command")(arguments)
+
+
+@contextmanager
+def _without_windows() -> Iterator[None]:
+    """If the command loads matplotlib, that draws only into files. The environment is put back afterwards."""
+    former = os.environ.get("MPLBACKEND")
+    if changes := "matplotlib" not in sys.modules and former != "Agg":
+        os.environ["MPLBACKEND"] = "Agg"
+    try:
+        yield
+    finally:
+        if changes and former is None:
+            del os.environ["MPLBACKEND"]
+        elif changes and former is not None:
+            os.environ["MPLBACKEND"] = former
+
+
+def _in_own_syntax(message: str, arguments: argparse.Namespace) -> str:
+    """A message of the library, with each keyword argument as this command's option: --units MHz,dB,deg."""
+
+    def option(found: re.Match[str]) -> str:
+        name, value = found[1], re.sub(r"""["'()\[\]{}]|(?<=[,:]) """, "", found[2] or "").replace(" ", "_")
+        if name not in vars(arguments):
+            return found[0]
+        if name == "free":  # free={"kp": (low, high)}
+            value = value.replace(":", "=").replace(",", ":")
+        return f"--{name.replace('_', '-')} {'' if value == 'True' else value}".rstrip()
+
+    return _KEYWORD.sub(option, message)
 
 
 def _nearest(word: str, names: list[str]) -> str:

@@ -1,8 +1,10 @@
 """The commands scan and tune. Each takes the parsed arguments, and returns the exit status."""
 
+import math
+import re
 import sys
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...blocks.core.checks import field_units
+from ...blocks.core import checks
 from ..design.check import attempt
 from ..formats.units import quantity
 from ..jobs.status import FAULT, INTERRUPTED
@@ -27,6 +29,7 @@ from .results import study_of, warn_of_missing
 
 _DETAILS = ["gain_margin", "phase_margin_deg", "delay_margin", "loop_stable", "margin"]
 """Left out of the table of a stability scan, so that it fits a terminal."""
+_NUMBER_AND_UNIT = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*((?:[^\W\d]|[°%]).*)?")
 _MOST_VALUES = 100_000
 """On one axis. A larger count is more likely a step size in the wrong place."""
 _LIMITS = {
@@ -89,11 +92,12 @@ def tune_command(arguments: Namespace) -> int:
     if out.is_dir() or (out.exists() and not arguments.overwrite):
         raise FileExistsError(f"{out} exists. Give --out another file, or --overwrite to replace one.")
     free = dict(_free(study.machine, text) for text in arguments.free)
-    drifts = {key: (option, field_units(Corners)[key].name or "") for key, option in _DRIFTS.items()}
+    drifts = {key: (option, checks.field_units(Corners)[key].name or "") for key, option in _DRIFTS.items()}
     options, changes = _quantities(arguments, _LIMITS), _quantities(arguments, drifts)
     if arguments.currents is not None:
-        with Place("--currents").blamed():
-            changes["currents"] = [quantity(text, "A") for text in arguments.currents.split(",")]
+        changes["currents"] = _listed(
+            arguments.currents.split(","), partial(quantity, unit="A"), Place("--currents")
+        )
     if arguments.together:
         changes["together"] = True
     if arguments.corners or changes:
@@ -129,7 +133,7 @@ def _quantities(arguments: Namespace, options: Mapping[str, tuple[str, str]]) ->
 def _axis(machine: Machine, name: str, text: str, place: Place) -> list[float]:
     """From "1,2,5" or "FIRST:LAST:COUNT"."""
     if ":" not in text:
-        return [_number(machine, name, part, place) for part in text.split(",")]
+        return _listed(text.split(","), partial(_number, machine, name, place=place), place)
     *ends, count = text.split(":")
     if len(ends) != 2:
         place.fail("give a list such as 1,2,5, or FIRST:LAST:COUNT such as 0:10:11.")
@@ -137,7 +141,7 @@ def _axis(machine: Machine, name: str, text: str, place: Place) -> list[float]:
         size = whole_value(count, place)
     if not 2 <= size <= _MOST_VALUES:
         place.fail(f"in FIRST:LAST:COUNT, the count is the number of values: 2 to {_MOST_VALUES}.")
-    first, last = (_number(machine, name, end, place) for end in ends)
+    first, last = _listed(ends, partial(_number, machine, name, place=place), place)
     return np.linspace(first, last, size).tolist()
 
 
@@ -148,7 +152,27 @@ def _free(machine: Machine, text: str) -> tuple[str, tuple[float, ...] | None]:
     (name, bounds), place = split_setting(text), Place(f"--free {text}")
     if bounds.count(":") != 1:
         place.fail("give NAME, or NAME=LOW:HIGH such as comb_gain=0:12.")
-    return name, tuple(_number(machine, name, bound, place) for bound in bounds.split(":"))
+    return name, tuple(_listed(bounds.split(":"), partial(_number, machine, name, place=place), place))
+
+
+def _listed(texts: list[str], read: Callable[[str], float], place: Place) -> list[float]:
+    """The values of a list. A bare number is in SI units, though in "25,50 mA" it hardly means 25 A."""
+    with place.blamed():
+        values = [read(text) for text in texts]
+        parts = [_NUMBER_AND_UNIT.fullmatch(text.strip()) for text in texts]
+        written = [(part[2], value) for part, value in zip(parts, values, strict=True) if part and part[2]]
+        for part, value in zip(parts, values, strict=True):
+            if not (written and value and part and not part[2]):
+                continue
+            unit, neighbour = written[-1]
+            if (other := read(meant := f"{part[1]} {unit}")) == value:
+                continue
+            doubt = f"{part[1]} has no unit, so it would be in SI units. Did you mean {meant}?"
+            # Of the two readings, is the one with the neighbour's unit the nearer to that neighbour?
+            if neighbour and abs(math.log(abs(other / neighbour))) <= abs(math.log(abs(value / neighbour))):
+                place.fail(f"{doubt} Give each value its unit.")
+            checks.warn(f"{place}: {doubt.replace('would be', 'is')}")
+    return values
 
 
 def _number(machine: Machine, name: str, text: str, place: Place) -> float:

@@ -11,6 +11,7 @@ from ...blocks.core import checks
 from ..design.check import Check, attempt
 from ..display.tables import quantity
 from ..display.text import one_line, sentence
+from ..jobs.process_state import warnings_shown_by
 from ..jobs.status import FAULT, Fault
 from ..reports.comb import comb_effect
 from ..reports.comparison import Comparison
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 def study_of(arguments: Namespace) -> Study:
     """The study with the changes of --set, and of --turns and any other flag named after an option."""
     given = [f"{key}={value}" for key in OPTIONS if (value := getattr(arguments, key, None)) is not None]
-    return open_study(arguments.study, [*arguments.set, *given])
+    with warnings_shown_by(arguments.show_warning):  # As they stand, since they speak of the study's keys.
+        return open_study(arguments.study, [*arguments.set, *given])
 
 
 def say_machine(study: Study, arguments: Namespace) -> None:

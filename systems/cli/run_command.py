@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import warnings
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -14,6 +13,7 @@ from ..design.check import Check, attempt, check
 from ..display.tables import quantity
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..dynamics.stationary.haissinski import NoEquilibrium
+from ..jobs.process_state import all_warnings_held
 from ..jobs.signals import stop_deferred, stop_raised
 from ..jobs.status import INTERRUPTED
 from ..jobs.writing import DerivedFiles
@@ -37,9 +37,8 @@ def run_command(arguments: Namespace) -> int:
     """Track a study. Under MPI, rank 0 does all but the tracking alone, and prints all there is to print."""
     world = launched_communicator()
     if world is not None and world.rank:
-        warnings.simplefilter("ignore")
         # A rank that left at a signal would leave the others waiting. It is passed on at the first turn.
-        with stop_deferred():
+        with stop_deferred(), all_warnings_held():
             if job := world.bcast(None):
                 _track(job[0], job[1], arguments, world)
         return 0

@@ -113,9 +113,12 @@ def threshold(
     checks.positive("threshold", tolerance=tolerance)
     if mode is not None:
         mode = checks.whole("threshold", "mode", mode, least=-(2**31))
+    function = next((given for given in (parameter, machine) if callable(given)), None)
     if not isinstance(parameter, str):
         machine, parameter = _from_function(machine, parameter), "the value"
     build, present = _builder(machine, parameter, bounds)
+    if function is not None and parameter in ("current", "the value"):
+        parameter = _argument_name(function)
     failures: dict[float, str] = {}
 
     @cache
@@ -157,6 +160,13 @@ def threshold(
         beyond = modes_at(min(clear, key=lambda v: abs(v - value), default=above))
         beyond = modes_at(above) if beyond is None or beyond.stable else beyond
     return Threshold(parameter, value, below < above, failures.get(above) or _reason(beyond, mode), beyond)
+
+
+def _argument_name(function: Callable[..., Machine]) -> str:
+    """What a user's function calls the value that it is given: its last argument with no default."""
+    arguments = inspect.signature(function).parameters.values()
+    needed = [a.name for a in arguments if a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD]
+    return [*(a.name for a in list(arguments)[:1]), *needed][-1]
 
 
 def _only_close(found: Modes | None) -> bool:

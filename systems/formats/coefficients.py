@@ -2,7 +2,6 @@
 
 import csv
 import io
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -244,13 +243,13 @@ def _report_nonlinear(block: Block) -> None:
 
 
 def _layout(block: Block, sample_time: float, method: str) -> list[Section]:
-    with warnings.catch_warnings(action="ignore", category=checks.RingloopWarning):
+    with checks.warnings_held():
         return layout_of(block, sample_time, method, keep_nonlinear=False).sections
 
 
 def _deviation(pages: Iterable[Iterable[Array]], block: Block, sample_time: float, method: str) -> Deviation:
     """How far the sum of the filters (b, a) in `pages` is from the block."""
-    with warnings.catch_warnings(action="ignore", category=checks.RingloopWarning):
+    with checks.warnings_held():
         discrete = block.discretize(sample_time, method)
     reference = Reference(discrete, _layout(block, sample_time, method), sample_time)
     return reference.deviation([Section(b, a) for b, a in pages])

@@ -4,20 +4,19 @@ import os
 import queue
 import threading
 import time
-import warnings
 import zlib
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Future
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cloudpickle
 import loky
 import psutil
-from threadpoolctl import threadpool_limits
 
 from ...blocks.core import checks
 from .limits import usable_cores
+from .process_state import all_warnings_held, one_blas_thread
 from .signals import ignore_stop_signals, starting_workers, stop_deferred
 from .status import Fault, is_fault
 
@@ -122,56 +121,14 @@ def _unpack_and_call(packed: bytes, argument: Any) -> Outcome | None:
 
 def _call(function: Callable[[Any], Any], argument: Any) -> Outcome | None:
     """None stands for an interrupt, which not every executor can carry as an exception."""
-    with _SETTINGS.applied() as heard:
+    with one_blas_thread(), all_warnings_held() as held:
         try:
-            return Outcome(function(argument), "", tuple(heard))
+            outcome = Outcome(function(argument))
         except KeyboardInterrupt:
             return None
         except (Exception, SystemExit) as error:
-            kind = Fault if is_fault(error) else str
-            return Outcome(None, kind(reason_of(error)), tuple(heard))
-
-
-class _ProcessSettings:
-    """One BLAS thread, and warnings kept by thread. Both are global, so threads share one entry and exit."""
-
-    def __init__(self) -> None:
-        self.lock, self.stack, self.users = threading.Lock(), ExitStack(), 0
-        self.heard = threading.local()
-
-    @contextmanager
-    def applied(self) -> Iterator[dict[str, None]]:
-        outer, self.heard.texts = getattr(self.heard, "texts", None), {}
-        with self.lock:
-            if not self.users:
-                self._enter()
-            self.users += 1
-        try:
-            yield self.heard.texts
-        finally:
-            self.heard.texts = outer
-            with self.lock:
-                self.users -= 1
-                if not self.users:
-                    self.stack.close()
-
-    def _enter(self) -> None:
-        self.stack.enter_context(threadpool_limits(1))
-        self.stack.enter_context(warnings.catch_warnings())
-        warnings.simplefilter("always", UserWarning)
-        warnings.simplefilter("always", RuntimeWarning)
-        show = warnings.showwarning
-
-        def keep(message: Any, *details: Any, **named: Any) -> None:
-            if getattr(self.heard, "texts", None) is None:
-                show(message, *details, **named)
-            else:
-                self.heard.texts[" ".join(str(message).split())] = None
-
-        warnings.showwarning = keep
-
-
-_SETTINGS = _ProcessSettings()
+            outcome = Outcome(error=(Fault if is_fault(error) else str)(reason_of(error)))
+    return outcome._replace(warnings=tuple(dict.fromkeys(" ".join(text.split()) for text in held)))
 
 
 def _on_processes(packed: bytes, arguments: Mapping[Any, Any], workers: int) -> Generator[Any, None, None]:

@@ -1,4 +1,4 @@
-"""Writes files so that they are never left half written, and lists those that were made from a result.
+"""The one safe writer, which never leaves a file half written, and the lists of ringloop's own files.
 
 A report or a plot must go when its run is replaced, but a user's own file of the same name must stay. So
 each result has a hidden list of the files made from it, with their SHA-256: only a file that is listed and
@@ -6,12 +6,14 @@ unchanged is ours to remove. The list is JSON, `{"version": 1, "files": {name: d
 """
 
 import contextlib
+import errno
 import hashlib
 import itertools
 import json
 import os
+import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from ...blocks.core import checks
@@ -39,33 +41,66 @@ def require_free(path: FilePath, overwrite: bool) -> Path:
     return file
 
 
-def write_file(path: FilePath, content: bytes, overwrite: bool) -> Path:
-    """Write a file that the user has named, and return its path. It never holds half of `content`."""
+def write_file(path: FilePath, content: bytes, overwrite: bool, known: Collection[bytes] = ()) -> Path:
+    """Write a file that the user has named, and return its path. It never holds half of `content`.
+
+    If the file was read earlier, `known` holds what it may contain. Anything else in it is someone's edit,
+    so the file stays, `content` is written beside it, and FileExistsError names both.
+    """
     file = require_free(path, overwrite)
-    file.parent.mkdir(parents=True, exist_ok=True)
     if file.exists() and not file.is_file():  # A pipe or a device, which cannot be replaced.
-        file.write_bytes(content)
-    else:
-        with replacing(file.resolve(), uuid.uuid4().hex) as partial:
-            partial.write_bytes(content)
+        with _naming(file):
+            file.write_bytes(content)
+        return file
+    if known and file.exists() and file.read_bytes() not in known:
+        beside = next(name for name in names_like(file, "-new") if not os.path.lexists(name))
+        raise FileExistsError(
+            f"{path} has changed since it was read, so it is kept. What would have replaced it is in "
+            f"{write_file(beside, content, overwrite=False)}; merge the two."
+        )
+    with replacing(file.resolve(), uuid.uuid4().hex) as partial:
+        partial.write_bytes(content)
     return file
 
 
 @contextlib.contextmanager
 def replacing(path: Path, mark: str = "ringloop") -> Iterator[Path]:
-    """Yield a file to write, which takes the place of `path` once it is whole and on the disk.
+    """Yield a file to write, which takes the place and the mode of `path` once it is whole and on the disk.
 
     Its hidden name holds `mark`. With the default, the next job reuses what a killed one left behind. A
-    writer that holds no lock gives a mark of its own.
+    writer that holds no lock gives a mark of its own. A file that is read-only is refused.
     """
     partial = path.with_name(f".{path.name:.50}.{mark}.partial")
+    with _naming(path):
+        if path.exists() and not os.access(path, os.W_OK):
+            raise PermissionError(errno.EACCES, "it is read-only")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            partial.touch()
+            if path.exists():  # Before anything is written, since the file may be private.
+                shutil.copymode(path, partial)
+            yield partial
+            _to_disk(partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """A full disk gives an error with no path, or with that of the hidden file. This gives it `path`."""
     try:
-        yield partial
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+        yield
+    except OSError as error:
+        if error.errno is None or str(error.strerror).startswith("Cannot write"):
+            raise
+        kept = " The earlier file is kept." * path.is_file()
+        raise OSError(error.errno, f"Cannot write {path}: {str(error.strerror).rstrip('.')}.{kept}") from None
+
+
+def _to_disk(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
 
 
 def names_like(path: Path, ending: str = "") -> Iterator[Path]:
@@ -97,9 +132,24 @@ class DerivedFiles:
         with replacing(path) as partial:
             partial.write_bytes(content)
             # Listed before it has its name, so that a kill leaves no file of ours that is not known as such.
-            path.unlink(missing_ok=True)
             self._write(listed | {path.name: digest})
         return path
+
+    def replace_all(self, contents: Mapping[str, bytes], stale: Iterable[Path]) -> None:
+        """Write files under exactly these names, and remove the `stale` ones. A failed write changes none."""
+        listed = {name: hashlib.sha256(content).hexdigest() for name, content in contents.items()}
+        with contextlib.ExitStack() as renames:  # They take their places in reverse order.
+            for name, content in reversed([(self._list.name, _list_bytes(listed)), *contents.items()]):
+                (partial := renames.enter_context(replacing(self.folder / name))).write_bytes(content)
+                _to_disk(partial)
+            for path in stale:
+                path.unlink()
+
+    def unchanged(self) -> set[str]:
+        """The names of the files that are still as we wrote them."""
+        listed = self._read()
+        present = self.folder.iterdir() if listed else ()
+        return {path.name for path in present if path.name in listed and _digest(path) == listed[path.name]}
 
     def adopt(self, paths: Iterable[Path]) -> None:
         """Take files in the folder as ours, as they are now."""
@@ -114,10 +164,9 @@ class DerivedFiles:
 
     def discard(self) -> None:
         """Remove all that are still as we wrote them. Call it before the result changes."""
-        if listed := self._read():
-            for path in self.folder.iterdir():
-                if path.name in listed and _digest(path) == listed[path.name]:
-                    path.unlink()
+        if self._read():
+            for name in self.unchanged():
+                (self.folder / name).unlink()
             self._list.unlink()
 
     def has_list(self) -> bool:
@@ -134,7 +183,11 @@ class DerivedFiles:
 
     def _write(self, listed: dict[str, str]) -> None:
         with replacing(self._list) as partial:
-            partial.write_text(json.dumps({"version": _LIST_VERSION, "files": listed}), encoding="ascii")
+            partial.write_bytes(_list_bytes(listed))
+
+
+def _list_bytes(listed: dict[str, str]) -> bytes:
+    return json.dumps({"version": _LIST_VERSION, "files": listed}).encode()
 
 
 def _digest(path: Path) -> str | None:

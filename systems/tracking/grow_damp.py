@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ...blocks.core import checks
 from ...blocks.core.arrays import Array, Real
 from ..display.tables import Table, Tabulated, quantity
 from ..dynamics.stationary.equilibrium import Equilibrium, equilibrium
 from ..jobs.limits import usable_cores
+from ..jobs.process_state import one_blas_thread
 from ..machine.machine import Machine, time_scale
 from .engine import Engine
 from .options import DAMPING_TIMES
@@ -165,7 +165,7 @@ def grow_damp(
             state, plan, mode, kick, particles, seeds, interval, span // interval + 1, threads
         )
 
-    with threadpool_limits(1):
+    with one_blas_thread():
         response = respond(_KICK, turns)
         useful = records_above_noise(response.moments, machine, mode)
         may_extend = machine.fill.is_uniform and useful == response.moments.shape[1]

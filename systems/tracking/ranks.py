@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
+from ...blocks.core import checks
 from ...blocks.core.arrays import Array
 from ..jobs.status import BAD_INPUT, FAULT, INTERRUPTED, is_fault
 
@@ -20,8 +21,11 @@ Communicator: TypeAlias = "Intracomm | None"
 Value = TypeVar("Value")
 
 _OPEN_MPI_SIZE = "OMPI_COMM_WORLD_SIZE"
-_LAUNCHER_SIZES = (_OPEN_MPI_SIZE, "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-"""Where launchers put the number of ranks. `srun` comes last, since an `mpiexec` may run within it."""
+_LAUNCHER_SIZES = (_OPEN_MPI_SIZE, "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+"""Where launchers put the number of ranks."""
+_SLURM_TASKS, _SLURM_WITH_MPI = "SLURM_STEP_NUM_TASKS", ("PMIX_RANK", "PMI_RANK")
+"""`srun` starts independent tasks too. They are ranks only if it has set up MPI, which these show."""
+_CHOICE = "RINGLOOP_MPI"
 _MPICH_FAMILY = ("MPICH", "MVAPICH", "Intel MPI")
 _MEND = (
     "To use the system's MPI, run `pip uninstall mpich` (ringloop's extra [mpi] brings it, and [system-mpi] "
@@ -33,13 +37,15 @@ _MEND = (
 def launched_communicator() -> Communicator:
     """MPI's world if this process is one of several that `mpiexec` or `srun` started, else None.
 
+    The variable RINGLOOP_MPI=0 says that each process is a job of its own, and RINGLOOP_MPI=1 that the tasks
+    of `srun` are ranks.
+
     Raises
     ------
     ValueError
         If there is no MPI library, or it is not the launcher's.
     """
-    sizes = [int(text) for name in _LAUNCHER_SIZES if (text := os.environ.get(name, "")).isdigit()]
-    if not sizes or sizes[0] < 2:
+    if (size := _launched_ranks()) < 2:
         return None
     try:
         import mpi4py
@@ -58,12 +64,29 @@ def launched_communicator() -> Communicator:
         if _OPEN_MPI_SIZE in os.environ and library.startswith(_MPICH_FAMILY):
             raise ValueError(f"Open MPI's launcher started these ranks, but mpi4py loads {library}. {_MEND}")
         MPI.Init_thread()
-    if MPI.COMM_WORLD.size != sizes[0]:
+    if MPI.COMM_WORLD.size != size:
         raise ValueError(
-            f"{sizes[0]} ranks were started, but {library}, which mpi4py loads, sees {MPI.COMM_WORLD.size}: "
+            f"{size} ranks were started, but {library}, which mpi4py loads, sees {MPI.COMM_WORLD.size}: "
             f"the launcher belongs to another MPI, or srun needs its option --mpi. {_MEND}"
         )
     return MPI.COMM_WORLD
+
+
+def _launched_ranks() -> int:
+    choice = os.environ.get(_CHOICE, "")
+    if choice not in ("", "0", "1"):
+        raise ValueError(f"{_CHOICE} is {choice!r}. Set it to 1 for MPI ranks, or to 0 for separate jobs.")
+    # `srun` comes last, since an `mpiexec` may run within it.
+    name = next((n for n in (*_LAUNCHER_SIZES, _SLURM_TASKS) if os.environ.get(n, "").isdigit()), None)
+    if name is None or choice == "0" or (size := int(os.environ[name])) < 2:
+        return 1
+    if name == _SLURM_TASKS and not choice and not any(mark in os.environ for mark in _SLURM_WITH_MPI):
+        checks.warn(
+            f"srun started {size} tasks without MPI, so each is a job of its own. For one run on all, "
+            f"give srun its option --mpi, or set {_CHOICE}=1. For separate jobs, set {_CHOICE}=0."
+        )
+        return 1
+    return size
 
 
 class Ranks:

@@ -12,15 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from ...blocks.core import checks
 from ..display.progress import tqdm
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..jobs.limits import usable_cores
 from ..jobs.lock import sole_writer
+from ..jobs.process_state import one_blas_thread
 from ..jobs.signals import stop_deferred
-from ..jobs.writing import DerivedFiles
+from ..jobs.writing import DerivedFiles, file_path
 from ..machine.machine import Machine
 from ..machine.noise.inputs import machine_inputs
 from ..machine.noise.sources import Band, Noise, checked_sources
@@ -129,11 +129,11 @@ def track(
     elif band is not None:
         raise ValueError("track: a band belongs to sources. Give those too, or leave it out.")
     settings = Settings(turns, particles, seed, threads=threads, **options)
-    folder = None if out is None else Path(checks.instance("track", "out", out, (str, os.PathLike)))
+    folder = None if out is None else file_path(checks.instance("track", "out", out, (str, os.PathLike)))
     if resume and (overwrite or folder is None):
         raise ValueError("track: resume needs the folder out=, and cannot go with overwrite.")
     ranks = Ranks(communicator, settings.buckets(machine).size)
-    with ranks.ending_together(), threadpool_limits(1), contextlib.ExitStack() as cleanup:
+    with ranks.ending_together(), one_blas_thread(), contextlib.ExitStack() as cleanup:
         header = None
         if folder is not None and ranks.is_root:
             _lock_folder(folder, cleanup)
@@ -243,9 +243,10 @@ def _recorder(
     if engine.ranks.is_root and folder is None:
         store = MemoryStore(columns)
     elif engine.ranks.is_root and folder is not None:
-        DerivedFiles(folder / files.RESULT).discard()
         if header is None:
-            files.clear(folder)
+            files.clear(folder, columns)
+        else:
+            DerivedFiles(folder / files.RESULT).discard()
         store = files.open_records(folder, columns, {} if header is None else header["counts"])
         cleanup.callback(store.close)
     recorder = Recorder(engine, store)

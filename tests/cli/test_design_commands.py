@@ -82,3 +82,47 @@ def test_tune_minimises_the_jitter_of_the_study(capsys):
     save_study(Study(load_study("ring.toml").machine, sources=sources), "ring.toml", overwrite=True)
     assert main([*tune, "--minimize", "jitter"]) == 0
     assert "rms arrival time" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["tune", "ring.toml", "--out", "b.toml", "--currents", "25,50 mA"],
+        ["scan", "ring.toml", "current=25,50 mA"],
+        ["scan", "ring.toml", "current=25:50 mA:3"],
+        ["tune", "ring.toml", "--out", "b.toml", "--free", "current=25:50 mA"],
+    ],
+)
+def test_a_bare_number_among_units_is_asked_about(arguments, capsys):
+    assert main(arguments) == 2
+    assert "Did you mean 25 mA?" in capsys.readouterr().err
+
+
+def test_a_bare_number_that_fits_as_si_is_taken_so_with_a_warning(capsys):
+    assert main(["scan", "ring.toml", "current=0,0.025,50 mA", "--what", "margins", "--workers", "0"]) == 0
+    assert "0.025 has no unit, so it is in SI units" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '[stations.main.damper]\ndamping_time = "1 ms"\nmode = 1e20',
+        '[[events]]\ntype = "Kick"\nturn = 1\nmode = 1e20\namplitude = "1 ps"',
+    ],
+)
+def test_a_whole_number_beyond_all_reason_is_bad_input(text, capsys):
+    append(text)
+    assert main(["check", "ring.toml", "--no-report"]) == 2
+    assert "mode is 1e+20, which is too large" in capsys.readouterr().err
+
+
+def test_messages_have_the_syntax_of_the_command_line(capsys):
+    assert main(["tune", "ring.toml", "--out", "b.toml", "--free", "energy"]) == 2
+    assert "--free energy=low:high" in capsys.readouterr().err
+    Path("sweep.txt").write_text("".join(f"{k} 1 2\n" for k in range(30)))
+    assert main(["fit", "ring.toml", "sweep.txt"]) == 2
+    assert "Give --units MHz,dB,deg" in capsys.readouterr().err
+    # A file that the study names takes its options from the study.
+    append('[[impedances]]\ntype = "ImpedanceTable"\nfile = "sweep.txt"')
+    assert main(["fit", "ring.toml", "sweep.txt"]) == 2
+    assert 'units=["GHz", "Ohm"]' in capsys.readouterr().err

@@ -130,6 +130,16 @@ def test_losing_the_equilibrium_ends_the_stable_range():
     assert found.beyond is None and "The well is gone" in found.reason
 
 
+def test_no_threshold_names_what_a_function_varies():
+    def build(machine, beam_current):
+        return with_parameters(machine, {"current": beam_current})
+
+    machine = machines.alba2_main_only()
+    for arguments in ((machine, build), (lambda beam_current: build(machine, beam_current),)):
+        with pytest.raises(NoThreshold, match="values of beam_current that"):
+            threshold(*arguments, bounds=(0, 0.2), model="rigid")
+
+
 def test_no_threshold_says_what_was_tried():
     with pytest.raises(NoThreshold, match=r"is stable at all 9 values of current .* from 0 to 0\.2"):
         threshold(machines.alba2_main_only(), bounds=(0, 0.2), model="rigid")

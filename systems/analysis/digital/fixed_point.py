@@ -1,6 +1,5 @@
 """A filter with coefficients of a stated width, as a block."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 from ....blocks import AmplitudePhaseLoop, Block, as_block
@@ -43,7 +42,7 @@ class FixedPoint(InSections):
             raise ValueError(f"quantize: bits is {self.bits}; give at most {MOST_BITS}.")
         sections, reference = exact_sections(self.block, self.sample_time)
         self._report_rounding(sections, reference)
-        with warnings.catch_warnings(action="ignore", category=checks.RingloopWarning):
+        with checks.warnings_held():
             self.__dict__["_net"] = self.layout().netlist(self.sample_time)
 
     @property
@@ -53,7 +52,7 @@ class FixedPoint(InSections):
 
     def layout(self, keep_nonlinear: bool = True) -> Layout:
         """The rounded sections; and the nonlinear blocks between them, if `keep_nonlinear`."""
-        with warnings.catch_warnings(action="ignore", category=checks.RingloopWarning):
+        with checks.warnings_held():
             layout = layout_of(self.block, self.sample_time, "bilinear", keep_nonlinear)
         return replace(layout, sections=[section.rounded(self.bits) for section in layout.sections])
 
@@ -142,7 +141,7 @@ def exact_sections(
         The response of `block.discretize(sample_time, method)`.
     """
     sections = layout_of(block, sample_time, method, keep_nonlinear=False).sections
-    with warnings.catch_warnings(action="ignore", category=checks.RingloopWarning):
+    with checks.warnings_held():
         reference = Reference(block.discretize(sample_time, method), sections, sample_time)
     if (deviation := reference.deviation(sections)).size > SAME_FILTER:
         raise ValueError(

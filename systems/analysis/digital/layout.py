@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -73,7 +72,7 @@ def layout_of(block: Block, sample_time: float, method: str, keep_nonlinear: boo
     """`block.discretize(sample_time, method)` as sections, with the sample time in s."""
     block.discretize(sample_time, method)  # It refuses what cannot be sampled, and warns of rounded delays.
     layout = Layout(keep_nonlinear)
-    with warnings.catch_warnings(action="ignore", category=checks.RingloopWarning):
+    with checks.warnings_held():
         try:
             _Walk(layout, sample_time, method).add(block, INPUT, OUTPUT)
         except MirrorPart:

@@ -1,12 +1,10 @@
 """The settings that damp the beam most, or cost least, within limits on the loops' margins and on power."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
@@ -16,6 +14,7 @@ from ...dynamics.coherent.bunch.models import SELF_CONSISTENT
 from ...dynamics.coherent.modes.modes import Modes, modes
 from ...dynamics.coherent.noise.budget import budget_with_modes
 from ...dynamics.stationary.haissinski import NoEquilibrium
+from ...jobs.process_state import all_warnings_held, one_blas_thread
 from ...machine.machine import Machine
 from ...machine.noise.inputs import machine_inputs
 from ...machine.noise.sources import Band, Noise, checked_band, checked_sources
@@ -124,13 +123,13 @@ def tune(
     knobs = knobs_of(machine, free, rejection > 0, advances)
     budget = checks.whole("tune", "evaluations", evaluations)
     goal = _goal(machine, minimize, sources, band, options)
-    with tqdm(desc="tune", unit=" designs", disable=not progress) as bar, threadpool_limits(1):
+    with tqdm(desc="tune", unit=" designs", disable=not progress) as bar, one_blas_thread():
 
         def on_modes() -> None:
             bar.set_postfix_str(f"roots counted {sum(map(len, evaluator.results.values()))} times")
 
         evaluator = Evaluator(machine, knobs, options, executor, workers, on_modes, rough=growth_rate is None)
-        with warnings.catch_warnings(action="ignore"):
+        with all_warnings_held():
             before = _rejections(evaluator)
             goal = goal._replace(rejection=_to_keep(before, knobs, rejection))
             problem = Problem(evaluator, limits, goal, corners, bar.update)

@@ -1,6 +1,7 @@
 """A machine as the input of elegant."""
 
 import math
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,6 +13,7 @@ import xarray as xr
 from ....blocks.core import checks
 from ....blocks.core.arrays import Integers
 from ...dynamics.stationary.equilibrium import equilibrium
+from ...jobs.writing import DerivedFiles
 from ...machine.machine import Machine
 from ...machine.ring import SPEED_OF_LIGHT, Fill, Ring
 from ...tracking.events import Event, Kick, Step
@@ -26,10 +28,9 @@ from .manifest import LAST_PARTICLES, MANIFEST, PARTICLES, REST_ENERGY, Manifest
 from .stations import cavity_element, ideal_element
 
 COMMANDS = "run.ele"
-_OUR_FILES = re.compile(
-    r"run\.ele|ring\.lte|defns\.rpn|export\.json|(beam|wake|particles|last-particles)\.sdds"
-    r"|cavity\d+\.(filter|amplitude|phase|memory|record)\.sdds"
-)
+_TABLES = re.compile(r"(?:wake|cavity\d+\.(?:filter|amplitude|phase|memory))\.sdds")
+_OUTPUTS = re.compile(r"(particles|last-particles|cavity\d+\.record)\.sdds")
+_SAME_EXPORT_SECONDS = 5  # The files of one export are written within this time.
 _LEAST_PARTICLES = 8
 """RFMODE interpolates from a stale value if a whole bunch falls into one bin. For 8 the chance is 2e-8."""
 _FEWEST_RECORDS, _MOST_RECORDS = 100, 1000
@@ -77,7 +78,8 @@ def write_elegant(
     grid_step
         The bins of a short-range wake, in s. By default those that `track` would take.
     overwrite
-        Whether to replace an earlier export in the folder, and to delete its output.
+        Whether to replace an earlier export in the folder, and to delete its output. No other file is
+        touched.
 
     Returns
     -------
@@ -89,7 +91,7 @@ def write_elegant(
     ValueError
         Naming all that elegant cannot express, such as a loop phase, a generator's limit or a tuner.
     FileExistsError
-        If the folder holds an export, and `overwrite` is false.
+        If the folder holds an export and `overwrite` is false, or if another file is in the way.
     """
     checks.instance("write_elegant", "machine", machine, Machine)
     checks.flag("write_elegant", overwrite=overwrite)
@@ -102,7 +104,8 @@ def write_elegant(
         checks.instance("write_elegant", "each of events", event, Event)
     refuse_what_elegant_lacks(machine, events, particles)
     target = file_path(folder)
-    earlier = _earlier_files(target, overwrite)
+    listed = DerivedFiles(target / MANIFEST)
+    earlier = _earlier_export(listed, overwrite)
     if 1 < particles < _LEAST_PARTICLES:
         checks.warn(
             f"write_elegant: {particles} particles are too few for RFMODE, so it gets {_LEAST_PARTICLES}."
@@ -119,11 +122,14 @@ def write_elegant(
         machine, 1, particles, seed, record_every, 1, events=events, grid_step=grid_step, progress=False
     )
     files = _files(machine, own.isel(turn=0), counts, events, turns, record_every, seed)
-    target.mkdir(parents=True, exist_ok=True)
-    for path in earlier:
-        path.unlink()
-    for name, content in files.items():
-        (target / name).write_bytes(content)
+    outputs = _OUTPUTS.finditer(files["ring.lte"].decode())
+    for name in sorted({*files, *(found[0] for found in outputs)} - earlier):
+        if os.path.lexists(target / name):
+            raise FileExistsError(
+                f"{target / name} would be replaced, but it is not from ringloop, or has changed since the "
+                "export. Move it away, or choose another folder."
+            )
+    listed.replace_all(files, [target / name for name in earlier - files.keys()])
     return target / COMMANDS
 
 
@@ -135,15 +141,28 @@ def output_size(manifest: Manifest) -> int:
     return round(_PARTICLE_BYTES * records * sum(manifest.counts) + _TICK_BYTES * ticks)
 
 
-def _earlier_files(folder: Path, overwrite: bool) -> list[Path]:
+def _earlier_export(listed: DerivedFiles, overwrite: bool) -> set[str]:
+    """The files of an export in the folder that are as ringloop wrote them, and elegant's output from it."""
+    folder = listed.folder
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{folder} is a file. Give a folder.")
-    present = sorted(path for path in folder.glob("*") if _OUR_FILES.fullmatch(path.name))
-    if present and not overwrite:
-        raise FileExistsError(
-            f"{folder} holds {present[0].name} already. Choose another folder, or ask to overwrite."
-        )
-    return present
+    inputs = listed.unchanged() if listed.has_list() else _unlisted_export(folder)
+    if inputs and not overwrite:
+        raise FileExistsError(f"{folder} holds an export. Choose another folder, or give overwrite=True.")
+    return inputs | {path.name for path in folder.glob("*") if inputs and _OUTPUTS.fullmatch(path.name)}
+
+
+def _unlisted_export(folder: Path) -> set[str]:
+    """Version 0.1 kept no list of its files. They have its names, and are as old as its export.json."""
+    try:
+        Manifest.read(folder)
+    except (OSError, ValueError):
+        return set()
+    written, lattice = (folder / MANIFEST).stat().st_mtime, folder / "ring.lte"
+    tables = _TABLES.findall(lattice.read_text("latin-1")) if lattice.is_file() else []
+    names = [COMMANDS, MANIFEST, lattice.name, "defns.rpn", "beam.sdds", *tables]
+    named = (path for path in folder.iterdir() if path.name in names)
+    return {path.name for path in named if abs(path.lstat().st_mtime - written) < _SAME_EXPORT_SECONDS}
 
 
 def _files(

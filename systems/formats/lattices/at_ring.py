@@ -2,13 +2,13 @@
 
 import math
 import os
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ....blocks.core import checks
+from ...jobs.process_state import all_warnings_held
 from ...machine.ring import PARTICLES, SPEED_OF_LIGHT, Ring
 from ..text import file_path, read_bytes
 from .common import is_heavy, particle_of
@@ -93,15 +93,18 @@ def open_lattice(source: Any, use: str | None) -> tuple[Any, str]:
         )
     read_bytes(source)
     try:
-        with warnings.catch_warnings():
-            # pyAT loads this class as a plain cavity, and says so. Its attributes are all that is needed.
-            warnings.filterwarnings("ignore", r"(?s).*Class 'BeamLoadingElement' does not exist")
+        with all_warnings_held() as held:
             options = {"use": use} if use and suffix == ".mat" else {}
-            return at.load_lattice(str(file_path(source)), **options), str(source)
+            lattice = at.load_lattice(str(file_path(source)), **options)
     except Exception as error:  # pyAT passes on whatever its parsers raise.
         raise ValueError(
             f"{source}: pyAT cannot load this as a lattice ({error}). If it has several, choose with use=."
         ) from None
+    for text in dict.fromkeys(held):
+        # pyAT loads this class as a plain cavity, and says so. Its attributes are all that is needed.
+        if "Class 'BeamLoadingElement' does not exist" not in text:
+            checks.warn(f"{source}: {text}")
+    return lattice, str(source)
 
 
 def ring_of(lattice: Any, owner: str, energy_spread: float | None = None) -> Ring:

@@ -34,7 +34,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 def cache_folder() -> Path:
     """RINGLOOP_CACHE if that is set, else the user's cache folder."""
-    return Path(os.environ.get("RINGLOOP_CACHE") or platformdirs.user_cache_dir("ringloop"))
+    return Path(os.environ.get("RINGLOOP_CACHE") or platformdirs.user_cache_dir("ringloop")).expanduser()
 
 
 def jit(function: Callable[..., object], **options: bool) -> Compiled:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ....blocks.core import checks
-from ...jobs.writing import replacing
+from ...jobs.writing import DerivedFiles, file_path, replacing
 from .migration import header_from_version_1
 from .netcdf import check_room, join_complex
 from .store import Column, FileStore, Store
@@ -45,7 +45,7 @@ def load_run(path: str | os.PathLike[str]) -> xr.Dataset:
     ValueError
         If the file is damaged, is no run, or is of a later version of ringloop.
     """
-    path = Path(checks.instance("load_run", "path", path, (str, os.PathLike)))
+    path = file_path(checks.instance("load_run", "path", path, (str, os.PathLike)))
     path = path / RESULT if path.is_dir() else path
     if not path.is_file():
         raise FileNotFoundError(f"There is no result {path}. If its run was cut off, resume it to get one.")
@@ -85,8 +85,15 @@ def write_result(folder: Path, constant: xr.Dataset, store: Store) -> None:
                     variable[rows] = store.read(name, rows)
 
 
-def clear(folder: Path) -> None:
-    """Remove a run's own files, and nothing else."""
+def clear(folder: Path, columns: Mapping[str, Column]) -> None:
+    """Remove a run's own files and nothing else, but only if the `columns` of the next one have room."""
+    if (folder / RESULT).exists() or (folder / CHECKPOINT).exists():
+        trial = folder / f".{RESULT}.ringloop.partial"
+        try:
+            check_room(trial, sum(column.row_bytes * column.capacity for column in columns.values()))
+        finally:
+            trial.unlink(missing_ok=True)
+    DerivedFiles(folder / RESULT).discard()
     (folder / CHECKPOINT).unlink(missing_ok=True)
     (folder / RESULT).unlink(missing_ok=True)
     remove_records(folder)

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ....blocks.core import checks
-from ...jobs.writing import replacing
+from ...jobs.writing import require_free, write_file
 
 _PART, _WHOLE = "complex_part", "complex_name"
 """The attributes that mark a variable as the real or the imaginary part of another."""
@@ -103,13 +103,8 @@ def save_netcdf(dataset: xr.Dataset, path: str | os.PathLike[str], *, overwrite:
         Replace a file that is there.
     """
     _require_dataset("save_netcdf", dataset)
-    checks.flag("save_netcdf", overwrite=overwrite)
-    file = Path(checks.instance("save_netcdf", "path", path, (str, os.PathLike))).expanduser()
-    if file.exists() and not overwrite:
-        raise FileExistsError(f"{file} exists. Choose another name, or give overwrite=True.")
-    content = netcdf_bytes(dataset)
-    with replacing(file) as partial:
-        partial.write_bytes(content)
+    require_free(checks.instance("save_netcdf", "path", path, (str, os.PathLike)), overwrite)
+    write_file(path, netcdf_bytes(dataset), overwrite)
 
 
 def netcdf_bytes(dataset: xr.Dataset) -> bytes:

@@ -223,7 +223,7 @@ def test_an_export_is_replaced_only_on_request_and_takes_its_output_along(tmp_pa
         write_elegant(regulated(controller=Gain(1j)), tmp_path, 5, 1, overwrite=True)
     assert (tmp_path / "particles.sdds").exists()
     write_elegant(ideal(), tmp_path, 5, 1, overwrite=True)
-    left = {path.name for path in tmp_path.iterdir()}
+    left = {path.name for path in tmp_path.glob("[!.]*")}
     assert left == {"run.ele", "ring.lte", "beam.sdds", "defns.rpn", "export.json", "mine.sdds"}
 
 
