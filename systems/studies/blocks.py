@@ -1,6 +1,8 @@
 """Blocks, cavities and diagrams, from the tables of a study."""
 
+from contextlib import suppress
 from dataclasses import fields, replace
+from functools import partial
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -14,9 +16,9 @@ from ..analysis.digital.fixed_point import FixedPoint
 from ..diagram.connections import Connection, Terminal
 from ..diagram.diagram import Diagram
 from ..machine.operating_point import optimal_detuning
-from .place import Place
+from .place import DETUNING, Place, StudyError
 from .plausibility import warn_of_cavity
-from .quantities import RATIO, complex_value
+from .quantities import RATIO, complex_value, number_of, solved, written
 from .schema import (
     Complex,
     Real,
@@ -59,6 +61,13 @@ class CarrierSection(Section):
         with place.at("harmonic").blamed():
             return checks.whole("Station", "harmonic", self.harmonic) * place.ring.rf_frequency
 
+    def carrier_as_given(self, table: dict[str, Any], place: Place) -> dict[str, Any]:
+        """`table` with a frequency in place of its harmonic, if this section has one."""
+        if self.frequency is None or "harmonic" not in table or place.ring is None:
+            return table
+        frequency = written(table["harmonic"] * place.ring.rf_frequency, Unit("Hz"), place)
+        return {key: value for key, value in table.items() if key != "harmonic"} | {"frequency": frequency}
+
 
 class CavitySection(CarrierSection):
     """The keys of a cavity."""
@@ -96,6 +105,7 @@ def read_block(data: Any, place: Place, default_type: str | None = None) -> Bloc
         if isinstance(data, list):
             place.fail("a list of blocks may be in series or in parallel. Write { series = [...] }.")
         if not isinstance(data, dict) or "magnitude" in data:
+            place.record_form(lambda table, _: table["k"] if table.get("type") == "Gain" else table)
             return Gain(complex_value(data, RATIO, place))
         if "type" not in data:
             if chain := next((key for key in CHAINS if key in data), None):
@@ -152,6 +162,9 @@ def read_cavity(data: Any, place: Place) -> Cavity:
     carrier = section.carrier(place)
     if carrier is None and (carrier := place.carrier) is None:
         place.fail("give the carrier, as harmonic or frequency.")
+    place.record_form(
+        lambda table, machine: _cavity_as_given(table, section, replace(place, ring=machine.ring))
+    )
     with place.blamed():
         q0, coupling = _quality(section, place)
         cavity = Cavity(carrier, shunt_impedance(section, q0, place), q0, coupling)
@@ -164,6 +177,7 @@ def read_cavity(data: Any, place: Place) -> Cavity:
             place.at("detuning").fail(
                 '"optimal" is for an active station. Give a frequency, or a passive station its voltage.'
             )
+        place.at("detuning").record_word(DETUNING)
         return replace(cavity, detuning=optimal_detuning(cavity, place.set_point, -2 * place.current))
 
 
@@ -174,6 +188,50 @@ def shunt_impedance(section: Any, quality: float, place: Place) -> float:
     checks.one_of("Cavity", "convention", section.convention, ("circuit", "linac"))
     each = getattr(section, key) * (quality if key == "r_over_q" else 1)
     return each * checks.whole("Cavity", "count", section.count) / (2 if section.convention == "linac" else 1)
+
+
+def _cavity_as_given(table: dict[str, Any], section: CavitySection, place: Place) -> dict[str, Any]:
+    """A cavity's `table`, with those of Q0, the loaded Q and the coupling that `section` has."""
+    if not isinstance(table, dict) or "q0" not in table:
+        return table
+    q0, coupling = table["q0"], table["coupling"]
+    table = shunt_as_given(section.carrier_as_given(table, place), section, q0, place)
+    if section.loaded_q is None:
+        return table
+
+    def gives(qualities: dict[str, Any]) -> bool:
+        with suppress(StudyError):
+            return _quality(CavitySection().model_copy(update=qualities), place) == (q0, coupling)
+        return False
+
+    # The user's own keys if they give the last digit too; else all three, of which the loaded Q is a check.
+    own = {key: table[key] for key in ("q0", "coupling") if getattr(section, key) is not None}
+    same = own | {"r_over_q": section.r_over_q}
+    loaded = solved(lambda q: gives(same | {"loaded_q": q}), q0 / (1 + coupling))
+    if loaded is None or len(own) == 2:
+        return table | {"loaded_q": float(f"{q0 / (1 + coupling):.6g}")} if coupling else table
+    return {key: table[key] for key in table if key not in ("q0", "coupling")} | own | {"loaded_q": loaded}
+
+
+def shunt_as_given(table: dict[str, Any], section: Any, quality: float, place: Place) -> dict[str, Any]:
+    """`table` with its total shunt impedance as in `section`: as R/Q, for one of several, or as V²/P."""
+    key, total = (
+        "shunt_impedance" if section.r_over_q is None else "r_over_q",
+        number_of(table["shunt_impedance"]),
+    )
+
+    def forward(each: float) -> float:
+        return shunt_impedance(section.model_copy(update={key: each}), quality, place)
+
+    # The user's own number comes first, so that it stays wherever it still gives the total.
+    own = getattr(section, key)
+    if (
+        each := own if forward(own) == total else solved(lambda x: forward(x) == total, total / forward(1))
+    ) is None:
+        return table
+    others = {name: value for name, value in table.items() if name != "shunt_impedance"}
+    kept = {name: value for name, value in section.given().items() if name in ("count", "convention")}
+    return others | kept | {key: written(each, Unit("ohm"), place)}
 
 
 def _quality(section: CavitySection, place: Place) -> tuple[float, float]:
@@ -217,16 +275,25 @@ def read_diagram(data: Any, place: Place) -> Diagram:
             checks.one_of("Diagram", "input", name, section.inputs)
             diagram.input(name, value=complex_value(value, Unit(None), place))
     sources, targets = wire_ends(diagram, "outputs"), wire_ends(diagram, "inputs")
+    order: list[Any] = []
     for index, entry in enumerate(section.wires):
         wire = read(_WireSection, entry, where := place.at("wires", index))
         source = _read_end(wire.source, sources, where.at("from"))
-        diagram.rewire(add=[Connection(*source, *_read_end(wire.to, targets, where.at("to")), wire.gain)])
+        target = _read_end(wire.to, targets, where.at("to"))
+        diagram.rewire(add=[Connection(*source, *target, wire.gain)])
+        order.append((sources[source][0], targets[target][0]))
+    place.at("wires").record_form(lambda wires, _: sorted(wires, key=partial(_place_in, order)))
     wired = {(wire.target, wire.target_port) for wire in diagram.connections}
     for end, spellings in targets.items():
         if end not in wired:
             name = spellings[0] if isinstance(spellings[0], str) else ".".join(spellings[0].values())
             place.at("wires").fail(f'nothing is wired to {name!r}. Add {{ from = "...", to = "{name}" }}.')
     return diagram
+
+
+def _place_in(order: list[Any], wire: dict[str, Any]) -> int:
+    """A diagram lists its wires by their sources, and the user in any `order`. New ones come last."""
+    return order.index(ends) if (ends := (wire["from"], wire["to"])) in order else len(order)
 
 
 def wire_ends(diagram: Diagram, side: str) -> dict[End, list[Any]]:

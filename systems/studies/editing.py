@@ -1,50 +1,38 @@
-"""A changed study, written into the text that the user wrote: only the values that changed are touched.
+"""Writes a changed study into the text that the user wrote, and touches only the values that changed.
 
-The study as it stands and as it should be are both put into the tables that `save_study` would write. Where
-those differ, the user's text is changed, and is then read again: a word such as "optimal" may have moved with
-the change, and must become a number. This goes on until the text gives the study.
+Reading the text records where each value came from (`Origins`). With that record, the study as it was and
+as it should be are both put into the user's own terms, and their differences are written into the text.
+A word such as "optimal" may then give another number than the changed study has. So the text is read once
+for each stage of words, and those that have moved are replaced by their numbers.
 """
 
 import os
-import warnings
-from collections import Counter
-from collections.abc import MutableMapping
+from collections.abc import Callable
 from dataclasses import MISSING, fields, replace
+from difflib import SequenceMatcher
+from functools import partial, reduce
+from operator import getitem
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import tomlkit
-from tomlkit.exceptions import TOMLKitError
-from tomlkit.items import AoT
+from tomlkit.items import AoT, Table
 
-from ...blocks import Cavity
 from ...blocks.core import checks
-from ..formats.text import FilePath, file_path, read_bytes, read_text
-from ..jobs.writing import require_free, write_file
+from ..jobs.writing import FilePath, file_path, require_free
 from ..machine.machine import Machine
-from ..machine.ring import Fill
 from ..tracking.options import Run
 from .blocks import BLOCKS, CHAINS
-from .operation import asks_for_a_design
-from .place import MAX_STUDY_BYTES, Place, StudyError
-from .quantities import real_value, whole_value
+from .place import STAGES, Keys, Origins, Place, StudyError
+from .quantities import number_of
 from .settings import is_preset, preset_text
-from .study import Study, study_from_text, study_tables
-from .writing import Document, toml_item, written
+from .study import Study, StudyFile, study_from_text, study_tables, write_study
+from .writing import Document, toml_item
 
-Keys = tuple[str | int, ...]
-Node = MutableMapping[str, Any]
-
-_PASSES = 6  # A change, the words that it moves, and a wider change of each, with some to spare.
-_OTHER_WAYS = {
-    "circumference": ("rf_frequency",),
-    "harmonic": ("frequency",),
-    "shunt_impedance": ("r_over_q", "count", "convention"),
-    "set_point_table": ("gap_feedforward",),
-    "drive_table": ("gap_feedforward",),
-}
-"""The keys that say in another way what a key of `study_tables` says."""
+_ROUNDING = 1e-12
+"""A word stays if it gives its value to this share. A gap's tables move by less when a gain changes."""
+_MOST_MERGED = 20  # A longer list of numbers is a table, which is written whole.
 
 
 def save_edited(study: Study | Machine, source: FilePath, path: FilePath, overwrite: bool = False) -> None:
@@ -64,175 +52,214 @@ def save_edited(study: Study | Machine, source: FilePath, path: FilePath, overwr
     Raises
     ------
     FileExistsError
-        If `path` exists and `overwrite` is not set.
+        If `path` exists and `overwrite` is not set. Also if `study` is a `Study` that was read from
+        `path`, and that file has changed since; the study is then saved beside it.
     StudyError
         If a study file cannot hold the changed study. Nothing is then written.
     """
     checks.instance("save_edited", "study", study, (Study, Machine))
     require_free(path, overwrite)
-    from_preset = isinstance(source, str) and is_preset(source)
-    text = preset_text(str(source)) if from_preset else read_text(source, max_bytes=MAX_STUDY_BYTES)
-    with warnings.catch_warnings(
-        action="ignore", category=checks.RingloopWarning
-    ):  # They were given on loading.
-        before = study_from_text(text, str(source))
+    file = study.file if isinstance(study, Study) else None
+    if isinstance(source, str) and is_preset(source):
+        text, from_windows = preset_text(source), False
+    else:
+        # The changes are those against the text that was read, whatever has happened to the file since.
+        file = file if file is not None and file.is_at(source) else StudyFile.read(source)
+        text, from_windows = file.text, b"\r\n" in file.contents[0]
+    place = Place(str(source))
+    with checks.warnings_held():  # They were given on loading.
+        before = study_from_text(text, place.file, place.origins)
         wanted = study if isinstance(study, Study) else replace(before, machine=study)
-        text = _edited(text, before, wanted, Place(str(source)))
-    document = tomlkit.parse(text)
-    _point_at_files(document, Place(str(source)), file_path(path).parent)
+        document, is_whole = _edited(text, before, wanted, place)
+    if not is_whole:
+        checks.warn(f"{path}: the changes do not fit the terms of {source}, so its tables are written anew.")
+    _point_at_files(document, place, file_path(path).parent)
     text = tomlkit.dumps(document)
-    from_windows = not from_preset and b"\r\n" in read_bytes(source, MAX_STUDY_BYTES)
-    write_file(path, (text.replace("\n", "\r\n") if from_windows else text).encode(), overwrite)
+    write_study(path, (text.replace("\n", "\r\n") if from_windows else text).encode(), overwrite, file)
 
 
-def _edited(text: str, before: Study, wanted: Study, place: Place) -> str:
-    """`text` changed as little as will give `wanted`: single values if that works, else whole tables."""
-    target = study_tables(wanted, place)
-    for deepest in (None, 3, 2, 1):
-        editor, present, edited = _Editor(tomlkit.parse(text), wanted, deepest), before, text
-        for _ in range(_PASSES):
-            tables = study_tables(present, place)
-            if "currents" in target["fill"] and _equal_but_for_rounding(
-                present.machine.fill, wanted.machine.fill
-            ):
-                tables["fill"] = target["fill"]  # Better than a thousand lines in place of a file's name.
-                present = replace(present, machine=replace(present.machine, fill=wanted.machine.fill))
-            if present == wanted:
-                return edited
-            editor.rescales_fill = _equal_but_for_rounding(
-                present.machine.fill.with_current(wanted.machine.fill.current), wanted.machine.fill
-            )
-            try:
-                editor.merge(editor.document, tables, target, ())
-                present = study_from_text(edited := tomlkit.dumps(editor.document), place.file)
-            except (StudyError, TOMLKitError):
-                break
-    raise place.error("the changes cannot be written into this study. Write it anew, with save_study.")
+def _edited(text: str, before: Study, wanted: Study, place: Place) -> tuple[tomlkit.TOMLDocument, bool]:
+    """`text` changed to give `wanted`, and whether its own terms could be kept."""
+    document, words = tomlkit.parse(text), place.origins.words
+    plain = study_tables(wanted, place)
+
+    def in_own_terms(study: Study) -> Document:
+        return _in_forms(study_tables(study, place), (), study.machine, place.origins)
+
+    def read() -> Study | None:
+        try:
+            return study_from_text(tomlkit.dumps(document), place.file)
+        except StudyError:
+            return None
+
+    target, editor = in_own_terms(wanted), _Editor(document, place.origins)
+    editor.merge(in_own_terms(before), target, lambda _: True, rounding=0)
+    if (present := read()) is None:  # As when no phase is "synchronous" any more.
+        editor.merge(_without(target, list(words)), target, words.__contains__)
+        present = read()
+    # Stage 0 has what follows without a word: a time in samples, or a default such as a comb's period.
+    for stage in (0, *STAGES):
+        due = {keys for keys, word in words.items() if word.stage == stage}
+        is_due = due.__contains__ if stage else lambda keys: keys not in words
+        if present is not None and editor.merge(in_own_terms(present), target, is_due):
+            present = read()
+    if is_whole := present is not None and _same(in_own_terms(present), target, _ROUNDING):
+        return document, is_whole
+    _rewrite(document := tomlkit.parse(text), plain)
+    if read() != wanted:
+        raise place.error("the changes cannot be written into this study. Write it anew, with save_study.")
+    return document, is_whole
+
+
+def _in_forms(value: Any, keys: Keys, machine: Machine, origins: Origins) -> Any:
+    """A part of `study_tables`, in the terms that the user has at `keys`."""
+    if keys in origins.forms:
+        value = origins.forms[keys](value, machine)
+    if isinstance(value, dict):
+        return {key: _in_forms(part, (*keys, key), machine, origins) for key, part in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [_in_forms(part, (*keys, k), machine, origins) for k, part in enumerate(value)]
+    return value
+
+
+def _without(value: Any, paths: list[Keys]) -> Any:
+    """Nested tables with None at each of the `paths`."""
+    if () in paths or not isinstance(value, dict):
+        return None if () in paths else value
+    return {key: _without(part, [p[1:] for p in paths if p[0] == key]) for key, part in value.items()}
+
+
+def _same(first: Any, second: Any, rounding: float) -> bool:
+    """Whether two parts of a study differ by no more than this share; in a list, of its largest number."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_same(first[k], second[k], rounding) for k in first)
+    ones, others = ([*map(number_of, part if isinstance(part, list) else [part])] for part in (first, second))
+    if len(ones) != len(others) or isinstance(first, list) != isinstance(second, list):
+        return False
+    if ones and all(isinstance(number, float | complex) for number in ones + others):
+        return ones == others or abs(np.subtract(ones, others)).max() <= rounding * np.abs(others).max()
+    return (
+        all(map(partial(_same, rounding=rounding), ones, others))
+        if isinstance(first, list)
+        else ones == others
+    )
 
 
 class _Editor:
-    """Changes a document, and changes more where a change did not have its effect the time before.
+    """Writes the differences between two sets of tables into a user's document."""
 
-    Tables that lie `deepest` keys down, or deeper, are rewritten whole.
-    """
+    def __init__(self, document: tomlkit.TOMLDocument, origins: Origins) -> None:
+        self.document, self.words = document, origins.words
+        self.is_due: Callable[[Keys], bool] = lambda _: True
+        self.rounding, self.has_changed = 0.0, False
+        self.comments: list[str] = []  # Of the keys that were removed, for the key that takes their place.
 
-    def __init__(self, document: tomlkit.TOMLDocument, wanted: Study, deepest: int | None) -> None:
-        self.document, self.wanted, self.deepest = document, wanted, deepest
-        self.tries = Counter[Keys]()
-        self.rescales_fill = False
+    def merge(
+        self, old: Document, new: Document, is_due: Callable[[Keys], bool], rounding: float = _ROUNDING
+    ) -> bool:
+        """Write those differences whose keys are due, and return whether there were any."""
+        self.is_due, self.rounding, self.has_changed = is_due, rounding, False
+        self._merge_table(self.document, old, new, ())
+        return self.has_changed
 
-    def merge(self, user: Node, present: Document, target: Document, keys: Keys) -> None:
-        """Change `user`, which gives the table `present`, to give `target`."""
-        changed = [key for key in present | target if present.get(key) != target.get(key)]
-        plain = [
-            key for key in changed if not self._descend(user, key, present.get(key), target.get(key), keys)
-        ]
-        self.tries.update((*keys, key) for key in plain)
-        if keys == ("fill",):
-            first_time = max((self.tries["fill", key] for key in plain), default=0) < 2
-            if self.rescales_fill and first_time:
-                user["current"] = written(
-                    float(f"{self.wanted.machine.fill.current:.15g}"), checks.Unit("A"), Place("")
-                )
-            else:
-                _rewrite(user, target)
-        elif any(self.tries[*keys, key] > 2 for key in plain):
-            _rewrite(user, target)
-        else:
-            for key in plain:
-                self._set(user, key, target, keys)
-
-    def _descend(self, user: Any, key: str | int, present: Any, target: Any, keys: Keys) -> bool:
-        """Make the change within `user[key]`, if that has the form of both `present` and `target`."""
-        if keys == ("fill",) or (isinstance(key, str) and key not in user):
-            return False
-        own, inside = user[key], (*keys, key)
-        if all(isinstance(part, list) for part in (own, present, target)):
-            if not len(own) == len(present) == len(target) or not all(
-                isinstance(part, dict) for part in target
+    def _merge_table(self, user: Any, old: Document, new: Document, keys: Keys) -> None:
+        for key in [*(key for key in old if key not in new), *new]:
+            inside, was, value = (*keys, key), old.get(key), new.get(key)
+            if _same(was, value, self.rounding) or (
+                key in user and self._merged(user[key], was, value, inside)
             ):
-                return False
-            for index, (old, new) in enumerate(zip(present, target, strict=True)):
-                if old != new and not self._descend(own, index, old, new, inside):
-                    own[index] = toml_item(_shortened(new, own[index]), inline=not isinstance(own, AoT))
-            return True
-        if not all(isinstance(part, dict) for part in (own, present, target)) or "magnitude" in own:
+                continue
+            if not self.is_due(inside):
+                continue
+            self.has_changed = True
+            if inside in self.words:
+                self._give_up(self.words[inside].source, inside)
+            if value is None and key in user:
+                value = _default(Run if keys == ("run",) else BLOCKS.get(new.get("type", "")), key)
+            if value is None:
+                self._remove(user, key)
+            else:
+                self._set(user, key, value, inline=keys not in ((), ("stations",)))
+
+    def _merged(self, own: Any, old: Any, new: Any, keys: Keys) -> bool:
+        """Make the changes within `own`, if it is a table or a list of them that keeps its kind."""
+        if keys in self.words:
             return False
-        same_form = all((key in present) == (key in target) for key in (*CHAINS, "wires"))
-        too_deep = self.deepest is not None and len(inside) >= self.deepest
-        if (
-            too_deep
-            or not same_form
-            or present.get("type") != target.get("type")
-            or ("file" in own and key != "fill")
-            or (key == "damper" and asks_for_a_design(own))
-        ):
-            _rewrite(own, target)
-        else:
-            self.merge(own, present, target, inside)
+        if all(isinstance(part, dict) for part in (own, old, new)) and "magnitude" not in own:
+            if old.get("type") == new.get("type") and all(
+                (k in old) == (k in new) for k in (*CHAINS, "wires")
+            ):
+                self._merge_table(own, old, new, keys)
+            elif self.is_due(keys):
+                self.has_changed = True
+                _rewrite(own, new)
+            return True
+        if not all(isinstance(part, list) for part in (own, old, new)) or len(own) != len(old):
+            return False
+        if len(old) > _MOST_MERGED and not isinstance(old[0], dict):
+            return False
+        self._merge_list(own, old, new, keys)
         return True
 
-    def _set(self, user: Node, key: str, target: Document, keys: Keys) -> None:
-        value = target.get(
-            key, _default(Run if keys == ("run",) else BLOCKS.get(target.get("type", "")), key)
-        )
-        if value is None:
-            user.pop(key, None)
-            return
-        # First try the value for one of `count` cavities. It may not multiply back to the last digit.
-        if (
-            key == "shunt_impedance"
-            and key in user
-            and self.tries[*keys, key] == 1
-            and "convention" not in user
-        ):
-            count = whole_value(_bare(user.get("count", 1)), Place(""))
-            ohms = checks.field_units(Cavity)[key]
-            user[key] = written(real_value(value, ohms, Place("")) / count, ohms, Place(""))
-            return
-        if key in ("q0", "coupling") and user.pop("loaded_q", None) is not None:
-            user["q0"], user["coupling"] = target["q0"], target["coupling"]
-        if key == "detuning" and keys[::2] == ("stations", "cavity"):
-            station: Any = self.document["stations"][keys[1]]  # pyright: ignore[reportIndexIssue]
-            if station.get("kind") == "passive":
-                station.pop("voltage", None)
-        for other in _OTHER_WAYS.get(key, ()):
-            user.pop(other, None)
-        user[key] = toml_item(_shortened(value, user.get(key)), inline=keys not in ((), ("stations",)))
+    def _merge_list(self, user: Any, old: list[Any], new: list[Any], keys: Keys) -> None:
+        """Members are matched by their content, so that a new one does not shift the comments of the rest."""
+        runs = SequenceMatcher(None, [*map(repr, old)], [*map(repr, new)], autojunk=False).get_opcodes()
+        runs = [("", 0, len(old), 0, len(new))] if len(old) == len(new) else runs
+        for _, first, end, start, stop in reversed(runs):
+            is_paired = end - first == stop - start
+            for k in reversed(range(max(end - first, stop - start))):
+                at, inside = first + min(k, end - first), (*keys, first + k)
+                if is_paired and (
+                    _same(old[at], new[start + k], self.rounding)
+                    or self._merged(user[at], old[at], new[start + k], inside)
+                ):
+                    continue
+                if self.is_due(inside):
+                    self.has_changed = True
+                    item = [toml_item(v, not isinstance(user, AoT)) for v in new[start + k : stop][:1]]
+                    if item and k < end - first:
+                        user[at] = item[0]
+                    elif item:
+                        user.insert(at, tomlkit.item(item[0]))
+                    else:
+                        del user[at]
+
+    def _give_up(self, source: Keys, keys: Keys) -> None:
+        """Keep the word at `source` as a comment, since the value at `keys` no longer comes from it."""
+        table, key = reduce(getitem, source[:-1], cast(Any, self.document)), source[-1]
+        if isinstance(word := table.get(key), str) and (source != keys or word.isalpha()):
+            self.comments.append(f"# was {key} = {tomlkit.item(word).as_string()}")
+        if source != keys:
+            self._remove(table, key)
+
+    def _remove(self, user: Any, key: str | int) -> None:
+        if key in user:
+            self.comments += filter(None, [getattr(getattr(user[key], "trivia", None), "comment", "")])
+            del user[key]
+
+    def _set(self, user: Any, key: str, value: Any, inline: bool) -> None:
+        is_count = isinstance(value, float) and value.is_integer() and isinstance(user.get(key), int)
+        user[key] = toml_item(int(value) if is_count and abs(value) < 2**53 else value, inline)
+        if self.comments and isinstance(user, Table) and hasattr(item := user[key], "comment"):
+            item.comment(" ".join([*filter(None, [item.trivia.comment]), *self.comments]))
+        self.comments.clear()
 
 
-def _rewrite(user: Node, target: Document) -> None:
+def _rewrite(user: Any, target: Document) -> None:
     """Give `user` the keys and values of `target`. The comments beside the keys that stay are kept."""
     for key in [key for key in user if key not in target]:
         del user[key]
     for key, value in target.items():
         if isinstance(value, dict) and isinstance(user.get(key), dict):
             _rewrite(user[key], value)
-        elif _bare(user.get(key)) != value:
+        elif user.get(key) != value:
             user[key] = toml_item(value, inline=True)
-
-
-def _shortened(value: Any, old: Any) -> Any:
-    """A gain stays a bare number if it was one."""
-    was_bare = old is not None and (not isinstance(old, dict) or "magnitude" in old)
-    return value["k"] if was_bare and isinstance(value, dict) and value.get("type") == "Gain" else value
-
-
-def _bare(item: Any) -> Any:
-    return item.unwrap() if hasattr(item, "unwrap") else item
 
 
 def _default(model: Any, key: str) -> Any:
     """The value that `study_tables` leaves out, to be written so that the user's line stays."""
     default = next((entry.default for entry in (fields(model) if model else ()) if entry.name == key), None)
     return None if default is MISSING or isinstance(default, tuple) else default
-
-
-def _equal_but_for_rounding(first: Fill, second: Fill) -> bool:
-    same_buckets = first.currents.size == second.currents.size and np.array_equal(
-        first.buckets, second.buckets
-    )
-    return same_buckets and np.allclose(first.currents, second.currents, rtol=1e-14, atol=0)
 
 
 def _point_at_files(document: Any, source: Place, folder: Path) -> None:

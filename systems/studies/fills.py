@@ -1,5 +1,6 @@
 """Reads and writes the table [fill] of a study: even fills, trains, a camshaft, or any list of bunches."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -11,7 +12,7 @@ from ...blocks.core.arrays import Integers
 from ...blocks.core.arrays import Real as Currents
 from ..machine.ring import Fill, Ring
 from .place import Place
-from .quantities import whole_value
+from .quantities import solved, whole_value, written
 from .schema import Real, Section, Whole, read
 
 _BUNCHES_IN_A_LINE = 4  # A train's entry takes about the room of this many listed bunches.
@@ -84,6 +85,38 @@ def read_inline_fill(data: dict[str, Any], ring: Ring, place: Place) -> Fill:
                 np.append(fill.buckets, bunch.bucket), np.append(fill.bunch_currents, bunch.current), ring
             )
         return fill
+
+
+def rescaled(
+    data: dict[str, Any], given: Fill, fill: Fill, ring: Ring, place: Place
+) -> dict[str, Any] | None:
+    """The table `data` of the fill `given`, with the current of `fill`; None if more has changed."""
+    if fill == given:
+        return data
+    same_buckets = given.currents.size == fill.currents.size and np.array_equal(given.buckets, fill.buckets)
+    if not same_buckets or not np.allclose(
+        given.with_current(fill.current).currents, fill.currents, 1e-14, 0
+    ):
+        return None
+
+    def amperes(current: float) -> Any:
+        return written(current, checks.Unit("A"), place)
+
+    def with_total(total: float) -> dict[str, Any]:
+        table = data | {"current": amperes(total)}
+        if lone := data.get("camshaft"):  # Its current is no share of the total, so it must be scaled here.
+            bunches = [
+                entry | {"current": amperes(fill.currents[whole_value(entry["bucket"], place)])}
+                for entry in (lone if isinstance(lone, list) else [lone])
+            ]
+            table["camshaft"] = bunches if isinstance(lone, list) else bunches[0]
+        return table
+
+    def gives_fill(total: float) -> bool:
+        is_near = "file" not in data and math.isclose(total, fill.current, rel_tol=1e-14)
+        return is_near and read_inline_fill(with_total(total), ring, place) == fill
+
+    return with_total(solved(gives_fill, fill.current) or float(f"{fill.current:.15g}"))
 
 
 def as_trains(fill: Fill) -> list[Train] | None:

@@ -11,11 +11,11 @@ from ..machine.machine import Machine
 from ..machine.noise.inputs import machine_inputs, unit_of
 from ..machine.noise.sources import Band, Parts, checked_band
 from ..machine.noise.spectra import SpectralLine, Spectrum
-from .place import Place
-from .quantities import real_value
+from .place import DESIGN, Place
+from .quantities import real_value, written
 from .schema import Flag, Real, Section, read
 from .tables import FileSection, from_file
-from .writing import Document, written
+from .writing import Document
 
 _HERTZ = checks.Unit("Hz")
 
@@ -62,6 +62,7 @@ def read_noise(data: Any, machine: Machine, place: Place) -> dict[str, Any]:
             [(part, at.at(k)) for k, part in enumerate(given)] if isinstance(given, list) else [(given, at)]
         )
         at.count("noise sources", len(listed))
+        at.record_word(DESIGN)  # A changed source is written whole, in place of a file or of levels in dBc.
         sources[name] = tuple(_part(part, unit_of(inputs[name][0]), where) for part, where in listed)
     return {"sources": sources, "band": band, "tracks_sources": section.track}
 

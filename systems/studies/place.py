@@ -1,12 +1,13 @@
 """`Place`, a position in a study file that error messages name, and the limits of a study's size."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
+from ..machine.machine import Machine
 from ..machine.ring import Ring
 
 # The limits are far above any real study. They bound the time and memory that a wrong file can take.
@@ -24,11 +25,44 @@ LIMITS = {
     "filter orders": 64,
 }
 
+SET_POINT, DETUNING, DESIGN = STAGES = range(1, 4)
+"""The order in which a study's words are worked out."""
+
+Keys = tuple[str | int, ...]
+Form = Callable[[Any, Machine], Any]
+
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 
 
 class StudyError(ValueError):
     """A mistake in a study. The message names the file, and the key or the line."""
+
+
+class Word(NamedTuple):
+    """A value that the reader worked out from others, as it does for "optimal" or for a passive voltage.
+
+    It came from the user's key at `source`, and it depends only on the words of an earlier `stage`.
+    """
+
+    source: Keys
+    stage: int
+
+
+@dataclass
+class Origins:
+    """Where the values of a study came from, by their keys in the tables that `save_study` would write.
+
+    Parameters
+    ----------
+    words
+        The values that were worked out.
+    forms
+        For a table that the user gave in other terms, as a cavity by R/Q or a fill by its trains: a function
+        that takes the table that `save_study` would write, and the machine, and returns it in those terms.
+    """
+
+    words: dict[Keys, Word] = field(default_factory=dict)
+    forms: dict[Keys, Form] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -51,10 +85,12 @@ class Place:
         Whether this is within a tuner, whose delays may be long.
     depth, counts
         The levels of blocks above, and how many blocks and wires the study has so far, for `LIMITS`.
+    origins
+        What the readers have recorded of the whole study, for `save_edited`.
     """
 
     file: str
-    keys: tuple[str | int, ...] = ()
+    keys: Keys = ()
     ring: Ring | None = None
     sample_time: float | None = None
     carrier: float | None = None
@@ -64,6 +100,7 @@ class Place:
     in_tuner: bool = False
     depth: int = 0
     counts: dict[str, int] = field(default_factory=dict)
+    origins: Origins = field(default_factory=Origins)
 
     def at(self, *keys: str | int) -> Self:
         """The position further in, by these keys."""
@@ -106,6 +143,14 @@ class Place:
         """Add to the whole study's number of blocks or wires, say."""
         self.counts[what] = self.counts.get(what, 0) + number
         self.limit(what, self.counts[what])
+
+    def record_word(self, stage: int, source: "Place | None" = None) -> None:
+        """Record that the value here was worked out, from the key here or from that at `source`."""
+        self.origins.words[self.keys] = Word((source or self).keys, stage)
+
+    def record_form(self, form: Form) -> None:
+        """Record how to put a changed table into the terms that the user has here."""
+        self.origins.forms[self.keys] = form
 
     def durations(self) -> dict[str, float]:
         """The length in s of a turn, a sample and a bucket."""

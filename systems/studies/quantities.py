@@ -1,13 +1,17 @@
-"""A study's values as numbers in SI units: those of its keys, and those of a machine's parameters."""
+"""Reads a study's values as numbers in SI units, and writes numbers as text that reads back exactly."""
 
 import cmath
 import math
 import re
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 from ...blocks.core.checks import Unit
 from ...blocks.core.sampling import MAX_DELAY_SAMPLES
+from ..display import tables
 from ..formats.units import UnitError, WrongDimension, plain, quantity
 from ..machine.machine import Machine
 from ..machine.operating_point import optimal_detuning
@@ -20,9 +24,70 @@ _SIGNAL = ("V", "A", "Hz", "rad", "s")
 _DELAYS = ("time", "period")
 _NEVER = ("inf", "infinity", "inf s")
 _LONGEST_DELAY = 0.01  # In s: a hundred turns of the largest rings. A longer one lacks its unit.
+_PREFIXED = ("s", "Hz", "Ohm", "A", "V", "eV")
+_MOST_COUNTED = 10_000  # Beyond this many samples or buckets, a time is easier to read.
 _PER_TURN = re.compile(r"\s*(/|\bper\s)\s*(turn|rev|revolution)\s*$", re.IGNORECASE)
 _COUNTED = re.compile(r"(.*\d)\s*([kKM])")
 _THOUSANDS = {"k": 10**3, "M": 10**6}
+
+
+class Written(str):
+    """The text of a quantity, such as "25 samples", with the `number` that it stands for."""
+
+    number: complex
+
+    def __new__(cls, text: str, number: complex = 0) -> Self:
+        self = super().__new__(cls, text)
+        self.number = number
+        return self
+
+
+def number_of(value: Any) -> Any:
+    """The number of a `Written` value. Any other is returned as it is."""
+    return value.number if isinstance(value, Written) else value
+
+
+def written(value: Any, unit: Unit, place: Place) -> Any:
+    """A value for TOML: with a unit or a count of steps, if that reads back exactly."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, tuple | list):
+        return [written(member, RATIO, place) for member in value]
+    if isinstance(value, str | bool) or (isinstance(value, int) and unit == RATIO):
+        return value
+    if value.imag:
+        return Written(str(complex(value)).strip("()"), complex(value))
+    number = float(value.real)
+    for text in _friendly_forms(number, spellings(unit)[0], place) if unit.name else ():
+        try:
+            if real_value(text, unit, place) == number:
+                return Written(text, number)
+        except UnitError:
+            continue
+    return number
+
+
+def _friendly_forms(number: float, unit: str, place: Place) -> list[str]:
+    if not number or math.isinf(number):
+        return []
+    if unit == "rad":
+        return [f"{math.degrees(number):.10g} deg", f"{number!r} rad"]
+    counts = {word: number / size for word, size in place.durations().items() if unit == "s"}
+    counted = [
+        f"{round(count)} {word}{'s' * (round(count) > 1)}"
+        for word, count in counts.items()
+        if 0.5 < count < _MOST_COUNTED and (word != "sample" or place.sample_time)
+    ]
+    if unit not in _PREFIXED:
+        return [f"{number:.16g} {unit}"] if unit == "m" else []
+    return counted + [tables.quantity(number, unit, digits).replace("µ", "u") for digits in (10, 16, 17)]
+
+
+def solved(is_exact: Callable[[float], bool], guess: float) -> float | None:
+    """The shortest number near `guess` that `is_exact`, in that it reads back to the last digit; or None."""
+    rounded = [float(f"{guess:.{digits}g}") for digits in range(1, 18)]
+    neighbours = [guess + steps * math.ulp(guess) for steps in (1, -1, 2, -2, 3, -3)]
+    return next(filter(is_exact, rounded + neighbours), None)
 
 
 def spellings(unit: Unit) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from ..machine.station.modulation import PARTS
 from ..machine.station.station import Station
 from .blocks import CarrierSection, read_block, read_cavity, read_diagram
 from .operation import asks_for_a_design
-from .place import Place
+from .place import DESIGN, DETUNING, SET_POINT, Place
 from .schema import Complex, Real, Text, or_words, read
 
 _LOOP_KEYS = ("controller", "generator", "tuner", "anti_windup")
@@ -76,7 +76,23 @@ def _checked(table: Any, place: Place) -> _StationSection:
         place.at("voltage").fail('this key is missing. Add it, or kind = "passive" if there is no generator.')
     elif section.phase is None:
         place.at("phase").fail('this key is missing. Give an angle, "synchronous" or "flat".')
+    _record_origins(section, place)
     return section
+
+
+def _record_origins(section: _StationSection, place: Place) -> None:
+    place.record_form(
+        lambda table, machine: section.carrier_as_given(table, replace(place, ring=machine.ring))
+    )
+    for key in ("voltage", "phase"):
+        if isinstance(getattr(section, key), str):
+            place.at(key).record_word(SET_POINT)
+    if section.kind == "passive" and section.voltage is not None:
+        place.at("cavity", "detuning").record_word(DETUNING, place.at("voltage"))
+    if asks_for_a_design(section.damper):
+        place.at("damper").record_word(DESIGN)
+    for key in ("set_point_table", "drive_table") if section.gap_feedforward is not None else ():
+        place.at(key).record_word(DESIGN, place.at("gap_feedforward"))
 
 
 def _harmonic(section: _StationSection, ring: Ring, place: Place) -> int:

@@ -3,10 +3,10 @@
 import math
 import re
 import tomllib
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import tomlkit
 
@@ -14,7 +14,7 @@ from ...blocks.core import checks
 from ..design.tuning.corners import Corners
 from ..formats.passive_voltages import with_passive_voltages
 from ..formats.readings import Reading, collect_readings
-from ..formats.text import FilePath, read_text
+from ..formats.text import FilePath, decode, file_path, read_bytes
 from ..jobs.writing import require_free, write_file
 from ..machine.machine import Machine, time_scale
 from ..machine.noise.inputs import machine_inputs
@@ -27,7 +27,7 @@ from ..tracking.options import Run, turns_for_verdict
 from .blocks import read_block
 from .noise import noise_table, read_noise
 from .operation import with_designs
-from .place import MAX_STUDY_BYTES, Place, StudyError
+from .place import MAX_STUDY_BYTES, Origins, Place, StudyError
 from .plausibility import warn_of_machine
 from .quantities import parameter_values
 from .schema import Section, Text, Whole, read, read_type, section_of
@@ -59,6 +59,24 @@ _SYNTAX_HINTS = {
 }
 
 
+class StudyFile(NamedTuple):
+    """A study's file: its absolute `path`, its `text` as read, and all `contents` read or saved there."""
+
+    path: Path
+    text: str
+    contents: list[bytes]
+
+    @classmethod
+    def read(cls, path: FilePath, encoding: str | None = None) -> "StudyFile":
+        """The file as it is now."""
+        content = read_bytes(path, MAX_STUDY_BYTES)
+        return cls(file_path(path).resolve(), decode(content, path, encoding), [content])
+
+    def is_at(self, path: FilePath) -> bool:
+        """Whether `path` leads to this file."""
+        return file_path(path).resolve() == self.path
+
+
 @dataclass(frozen=True)
 class Study:
     """A machine, what happens to it during tracking, and the size of the run.
@@ -81,6 +99,8 @@ class Study:
         Whether the sources also drive the study's run.
     corners
         The currents and drifts over which `ringloop check` judges the machine and `ringloop tune` sets it.
+    file
+        What `load_study` found in the study's own file, so that saving over it undoes no later edit.
     """
 
     machine: Machine
@@ -92,6 +112,7 @@ class Study:
     band: Band = None
     tracks_sources: bool = False
     corners: Corners | None = None
+    file: StudyFile | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         checks.instance("Study", "events", self.events, Iterable, "Give a list of events.")
@@ -146,7 +167,8 @@ def load_study(path: FilePath, encoding: str | None = None) -> Study:
     StudyError
         A ValueError that names the key or the line of a mistake.
     """
-    return study_from_text(read_text(path, encoding, max_bytes=MAX_STUDY_BYTES), str(path))
+    file = StudyFile.read(path, encoding)
+    return replace(study_from_text(file.text, str(path)), file=file)
 
 
 def save_study(study: Study | Machine, path: FilePath, *, overwrite: bool = False) -> None:
@@ -164,7 +186,8 @@ def save_study(study: Study | Machine, path: FilePath, *, overwrite: bool = Fals
     Raises
     ------
     FileExistsError
-        If `path` exists and `overwrite` is not set.
+        If `path` exists and `overwrite` is not set. Also if the study was read from it and it has changed
+        since; the study is then saved beside it.
     StudyError
         If a study file cannot hold it. Nothing is then written.
     """
@@ -172,7 +195,15 @@ def save_study(study: Study | Machine, path: FilePath, *, overwrite: bool = Fals
         "save_study", "study", study, (Study, Machine), "Give the study first, and then the path."
     )
     require_free(path, overwrite)
-    write_file(path, study_bytes(study if isinstance(study, Study) else Study(study), str(path)), overwrite)
+    study = study if isinstance(study, Study) else Study(study)
+    write_study(path, study_bytes(study, str(path)), overwrite, study.file)
+
+
+def write_study(path: FilePath, content: bytes, overwrite: bool, read_from: StudyFile | None) -> None:
+    """Write `content`, unless that would undo an edit of the file that the study was `read_from`."""
+    known = read_from.contents if read_from is not None and read_from.is_at(path) else []
+    write_file(path, content, overwrite, known)
+    known.append(content)
 
 
 def study_bytes(study: Study, path: str) -> bytes:
@@ -186,7 +217,7 @@ def study_bytes(study: Study, path: str) -> bytes:
         place.fail(
             f"the study would exceed {MAX_STUDY_BYTES / 1e6:g} MB. Keep long tables in their own files."
         )
-    with warnings.catch_warnings(action="ignore", category=checks.RingloopWarning):  # They are for loading.
+    with checks.warnings_held():  # They are for loading.
         if study_from_text(text, path) != study:
             place.fail("this study would not read back equal, so it was not saved. Keep it in Python.")
     return content
@@ -216,11 +247,11 @@ def read_run(data: dict[str, Any], run: Run, place: Place) -> Run:
         return replace(run, **read(section_of(Run), data, place).given())
 
 
-def study_from_text(text: str, file: str) -> Study:
-    """`load_study` for text that stands in `file`, from whose folder the tables are found."""
+def study_from_text(text: str, file: str, origins: Origins | None = None) -> Study:
+    """`load_study` for text that stands in `file`. Where each value came from is recorded in `origins`."""
     try:
         with collect_readings() as readings:
-            study = _study(_parsed(text, file), Place(file))
+            study = _study(_parsed(text, file), Place(file, origins=origins or Origins()))
         return replace(study, readings=tuple(readings))
     except RecursionError:
         raise StudyError(f"{file}: tables or lists are nested too deeply. Flatten them.") from None
@@ -255,11 +286,7 @@ def _study(data: dict[str, Any], place: Place) -> Study:
     fill = read_fill(section.fill, ring, place.at("fill"))
     at_stations = replace(place.at("stations"), current=fill.current)
     stations, wanted = read_stations(section.stations, ring, at_stations)
-    impedances = [
-        impedance
-        for index, table in enumerate(section.impedances)
-        for impedance in read_impedances(table, place.at("impedances", index))
-    ]
+    impedances = read_impedances(section.impedances, place.at("impedances"))
     each_turn = replace(place.at("feedback"), sample_time=ring.revolution_period)
     feedback = None if section.feedback is None else read_block(section.feedback, each_turn)
     with place.blamed():

@@ -1,5 +1,6 @@
 """The ring, the fill and the impedances of a study, inline or from the files that it names."""
 
+import re
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -9,13 +10,14 @@ from ...blocks import Resonator
 from ...blocks.core import checks
 from ...blocks.core.checks import Unit
 from ..formats import readers
-from ..machine.machine import Impedance
+from ..machine.machine import Impedance, Machine
 from ..machine.ring import SPEED_OF_LIGHT, Fill, Particle, Ring, as_particle
 from ..machine.tables import ImpedanceTable, WakeTable
-from .blocks import shunt_impedance
-from .fills import read_inline_fill
+from .blocks import shunt_as_given, shunt_impedance
+from .fills import read_inline_fill, rescaled
 from .place import Place
 from .plausibility import LONGEST_RING, warn_of_ring
+from .quantities import solved, written
 from .schema import Flag, Real, Section, Text, Whole, read, read_type, section_of
 
 
@@ -105,6 +107,7 @@ def read_ring(data: Any, place: Place) -> Ring:
             checks.positive(
                 "Ring", rf_frequency=section.rf_frequency, harmonic_number=section.harmonic_number
             )
+            place.record_form(lambda table, machine: _by_rf_frequency(table, machine.ring, place))
             values["circumference"] = section.harmonic_number * SPEED_OF_LIGHT / section.rf_frequency
             values["circumference"] *= Ring(**values).beta if "particle" in values else 1
             if values["circumference"] > LONGEST_RING:
@@ -121,6 +124,16 @@ def read_ring(data: Any, place: Place) -> Ring:
     return ring
 
 
+def _by_rf_frequency(table: dict[str, Any], ring: Ring, place: Place) -> dict[str, Any]:
+    def gives_circumference(frequency: float) -> bool:
+        return ring.harmonic_number * SPEED_OF_LIGHT / frequency * ring.beta == ring.circumference
+
+    if (frequency := solved(gives_circumference, ring.rf_frequency)) is None:
+        return table
+    others = {key: value for key, value in table.items() if key != "circumference"}
+    return others | {"rf_frequency": written(frequency, Unit("Hz"), place)}
+
+
 def _particle(data: Any, place: Place) -> Particle:
     if not isinstance(data, dict | str):
         place.fail(f'give "proton", "electron" or {{ mass = "193.687 GeV", charge = 82 }}, not {data!r:.80}.')
@@ -132,11 +145,32 @@ def _particle(data: Any, place: Place) -> Particle:
 def read_fill(data: dict[str, Any], ring: Ring, place: Place) -> Fill:
     """A uniform fill, trains, listed bunches, or a file."""
     if "file" in data:
-        return from_file(readers.read_fill, _FillFile, data, place, ring)
-    return read_inline_fill(data, ring, place)
+        fill = from_file(readers.read_fill, _FillFile, data, place, ring)
+    else:
+        fill = read_inline_fill(data, ring, place)
+    place.record_form(lambda table, machine: rescaled(data, fill, machine.fill, machine.ring, place) or table)
+    return fill
 
 
-def read_impedances(data: Any, place: Place) -> tuple[Impedance, ...]:
+def read_impedances(entries: list[Any], place: Place) -> list[Impedance]:
+    """The list `impedances`."""
+    found = [_read_entry(data, place.at(index)) for index, data in enumerate(entries)]
+    files = [(data, list(own)) for data, own in zip(entries, found, strict=True) if "file" in data and own]
+
+    def with_files(tables: list[Any], machine: Machine) -> list[Any]:
+        """A file's entry stands for all that it gave, as long as none of that has changed."""
+        impedances, result, k = list(machine.impedances), [], 0
+        while k < len(tables):
+            from_files = ((data, len(own)) for data, own in files if impedances[k : k + len(own)] == own)
+            table, count = next(from_files, (tables[k], 1))
+            result, k = [*result, table], k + count
+        return result
+
+    place.record_form(with_files)
+    return [impedance for own in found for impedance in own]
+
+
+def _read_entry(data: Any, place: Place) -> tuple[Impedance, ...]:
     """One entry of `impedances`. A file of resonators gives several."""
     kinds = {
         "Resonator": (_resonator, readers.read_resonators, _ResonatorFile),
@@ -154,6 +188,9 @@ def read_impedances(data: Any, place: Place) -> tuple[Impedance, ...]:
 def _resonator(data: Any, place: Place) -> Resonator:
     section = read(_ResonatorSection, data, place)
     checks.positive("Resonator", q=section.q)
+    place.record_form(
+        lambda table, _: shunt_as_given(table, section, table["q"], place) if "q" in table else table
+    )
     return Resonator(section.frequency, shunt_impedance(section, section.q, place), section.q)
 
 
@@ -175,4 +212,7 @@ def from_file(
     """What `reader` makes of the file that the table `data` names, with the `options` that it sets."""
     section = read(options, data, place)
     with place.at("file").blamed():
-        return reader(place.path(section.file), *arguments, **section.given("file"))
+        try:
+            return reader(place.path(section.file), *arguments, **section.given("file"))
+        except ValueError as error:  # The readers name their options as Python has them, and TOML differs so.
+            raise ValueError(re.sub(r"=(True|False)\b", lambda flag: flag[0].lower(), str(error))) from None

@@ -1,4 +1,4 @@
-"""Writes a machine as the tables of a study, with each value in a readable form that reads back exactly."""
+"""Writes a machine as the tables of a study."""
 
 import math
 from dataclasses import MISSING, fields, replace
@@ -12,8 +12,6 @@ from ...blocks.core.block import Sampled
 from ...blocks.core.checks import Unit, field_units
 from ..analysis.digital.fixed_point import FixedPoint
 from ..diagram.diagram import Diagram, SampledDiagram
-from ..display.tables import quantity
-from ..formats.units import UnitError
 from ..machine.machine import Machine
 from ..machine.ring import Fill, Particle, Ring, name_of
 from ..machine.station.station import Station
@@ -21,13 +19,11 @@ from ..machine.tables import ImpedanceTable, WakeTable
 from .blocks import BLOCKS, CHAINS, wire_ends
 from .fills import as_trains
 from .place import Place
-from .quantities import RATIO, real_value, spellings
+from .quantities import RATIO, written
 from .schema import is_nested
 
 Document = dict[str, Any]
 
-_PREFIXED = ("s", "Hz", "Ohm", "A", "V", "eV")
-_MOST_COUNTED = 10_000  # Beyond this many samples or buckets, a time is easier to read.
 _LONGEST_LINE = 100  # In characters. A longer list gets a line for each member.
 
 
@@ -87,42 +83,6 @@ def field_table(model: Any, place: Place) -> Document:
 
 def _field(model: Any, name: str, place: Place) -> Any:
     return written(getattr(model, name), field_units(type(model)).get(name, RATIO), place)
-
-
-def written(value: Any, unit: Unit, place: Place) -> Any:
-    """A value for TOML: with a unit or a count of steps, if that reads back exactly."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, tuple | list):
-        return [written(member, RATIO, place) for member in value]
-    if isinstance(value, str | bool) or (isinstance(value, int) and unit == RATIO):
-        return value
-    if value.imag:
-        return str(complex(value)).strip("()")
-    number = float(value.real)
-    for text in _friendly_forms(number, spellings(unit)[0], place) if unit.name else ():
-        try:
-            if real_value(text, unit, place) == number:
-                return text
-        except UnitError:
-            continue
-    return number
-
-
-def _friendly_forms(number: float, unit: str, place: Place) -> list[str]:
-    if not number or math.isinf(number):
-        return []
-    if unit == "rad":
-        return [f"{math.degrees(number):.10g} deg", f"{number!r} rad"]
-    counts = {word: number / size for word, size in place.durations().items() if unit == "s"}
-    counted = [
-        f"{round(count)} {word}{'s' * (round(count) > 1)}"
-        for word, count in counts.items()
-        if 0.5 < count < _MOST_COUNTED and (word != "sample" or place.sample_time)
-    ]
-    if unit not in _PREFIXED:
-        return [f"{number:.16g} {unit}"] if unit == "m" else []
-    return counted + [quantity(number, unit, digits).replace("µ", "u") for digits in (10, 16, 17)]
 
 
 def _fill(fill: Fill, ring: Ring, place: Place) -> Document:

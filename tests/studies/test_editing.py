@@ -2,11 +2,14 @@
 
 import difflib
 import random
+import re
 import shutil
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from tiny_study import TINY
 
 from ringloop.blocks import PID, Delay, Resonator
 from ringloop.systems import Fill, Kick, Station, StudyError, load_study, parameters, with_parameters
@@ -20,6 +23,10 @@ PETRA = preset_text("petra4")
 def new_lines(before, path):
     lines = difflib.ndiff(before.splitlines(), path.read_text(encoding="utf-8").splitlines())
     return [" ".join(line[2:].split()) for line in lines if line[0] == "+"]
+
+
+def numbers_of(machine):
+    return {name: value for name, value in parameters(machine).items() if value is not None}
 
 
 def test_an_unchanged_study_keeps_every_byte(tmp_path):
@@ -52,8 +59,11 @@ def test_words_that_the_change_would_move_become_numbers(tmp_path):
     study = open_study("maxiv", ["harmonic.shunt_impedance=9 MOhm"])
     save_edited(study, "maxiv", path := tmp_path / "b.toml")
     lines = new_lines(preset_text("maxiv"), path)
-    assert [line.split()[0] for line in lines] == ["phase", "detuning", "shunt_impedance"]
-    assert lines[2] == 'shunt_impedance = "3 MOhm"'
+    assert [line.split()[0] for line in lines] == ["phase", "shunt_impedance"]
+    assert lines[0].endswith('# was phase = "synchronous"')
+    # The main cavity's detuning would move only with the phase, so it stays a word.
+    assert 'detuning = "optimal"' in path.read_text("utf-8")
+    assert lines[1] == 'shunt_impedance = "3 MOhm"'
     assert load_study(path) == study
 
 
@@ -95,7 +105,7 @@ def test_changes_of_form(tmp_path):
     assert path.read_text("utf-8").startswith(SAMPLE.read_text("utf-8").partition("\n")[0])
 
 
-@pytest.mark.filterwarnings("ignore::ringloop.blocks.RingloopWarning")
+@pytest.mark.filterwarnings("error:.*written anew", "ignore:(?!.*written anew)")
 @pytest.mark.parametrize("source", [str(SAMPLE), "petra4", "maxiv"], ids=["sample", "petra4", "maxiv"])
 @pytest.mark.parametrize("seeds", [4, pytest.param(40, marks=pytest.mark.slow)])
 def test_any_changed_numbers_read_back_equal_in_about_as_many_lines(tmp_path, source, seeds):
@@ -108,7 +118,12 @@ def test_any_changed_numbers_read_back_equal_in_about_as_many_lines(tmp_path, so
         changes = {name: numbers[name] * draw.uniform(0.999, 1) + (not numbers[name]) / 1e9 for name in names}
         changed = replace(study, machine=with_parameters(study.machine, changes))
         save_edited(changed, source, path := tmp_path / "b.toml", overwrite=True)
-        assert load_study(path) == changed, changes
+        back = load_study(path)
+        # "optimal" stays where it moves by rounding alone, as it does with the coupling.
+        assert numbers_of(back.machine) == pytest.approx(numbers_of(changed.machine), rel=1e-12, abs=0), (
+            changes
+        )
+        assert replace(back, machine=changed.machine) == changed
         # Three numbers, and the words and other spellings that follow from them.
         assert len(new_lines(text, path)) <= 16, changes
         assert all(line in path.read_text("utf-8") for line in text.splitlines() if line.startswith("#"))
@@ -162,3 +177,89 @@ def test_every_way_of_writing_toml_can_be_changed(tmp_path, layout, changes):
     assert load_study(path).machine == machine
     assert len(new_lines(text, path)) <= 6
     assert 'phase = "synchronous"' in path.read_text("utf-8")
+
+
+def edited(tmp_path, text, change):
+    """The lines that are new in `text` after a change of its machine, which the new file must give."""
+    (source := tmp_path / "a.toml").write_text(text)
+    machine = load_study(source).machine
+    machine = change(machine) if callable(change) else with_parameters(machine, change)
+    with warnings.catch_warnings(action="error"):
+        save_edited(machine, source, path := tmp_path / "b.toml")
+    back = load_study(path).machine
+    assert numbers_of(back) == pytest.approx(numbers_of(machine), rel=1e-12, abs=0)
+    assert back.fill.currents == pytest.approx(machine.fill.currents, rel=1e-14, abs=0)
+    assert set(re.findall(r"# c\d", text)) == set(re.findall(r"# c\d", path.read_text()))
+    return new_lines(text, path)
+
+
+def test_tables_for_a_gap_stay_a_word_while_it_gives_them(tmp_path):
+    text = TINY.replace("bunches = 16", "bunches = 12\nspacing = 2")
+    text = text.replace("\n[run]", 'gap_feedforward = "voltage" # c1\n\n[run]')
+    (line,) = edited(tmp_path, text, {"kp": 3.1})
+    assert "kp = 3.1" in line
+    (tmp_path / "b.toml").unlink()
+    assert '] # was gap_feedforward = "voltage" # c1' in edited(tmp_path, text, {"current": 0.05})
+
+
+TRAINS = """trains = [ # c1
+  { start = 0, bunches = 4, spacing = 2, bunch_current = "3 mA" }, # c2
+  { start = 12, bunches = 4, spacing = 2, bunch_current = "7 mA" }, # c3
+]
+camshaft = { bucket = 26, current = "4 mA" } # c4"""
+
+
+@pytest.mark.parametrize("current", [0.07, 0.2, 0.0123456789])
+def test_trains_stay_when_the_current_changes(tmp_path, current):
+    lines = edited(tmp_path, TINY.replace("bunches = 16", TRAINS), {"current": current})
+    assert [line.split()[0] for line in lines] == ["camshaft", "current", "cavity"]
+
+
+OWN_CAVITY = re.sub("cavity = .*\n", "", TINY) + "[stations.main.cavity] # c0\n"
+OWN_CAVITY += "".join(f"{line} # c{k}\n" for k, line in enumerate(CAVITY, 1))
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({"coupling": 4}, ["loaded_q = 6000 # c3"]),
+        ({"coupling": 2.75}, ["loaded_q = 8000 # c3"]),
+        ({"q0": 60000, "shunt_impedance": 18e6}, ["q0 = 60000 # c2", "loaded_q = 15000 # c3"]),
+        ({"detuning": -5e3}, ['detuning = "-5 kHz" # c5 # was detuning = "optimal"']),
+    ],
+)
+def test_a_cavity_stays_in_its_own_terms(tmp_path, change, expected):
+    assert edited(tmp_path, OWN_CAVITY, change) == expected
+
+
+def test_no_change_of_a_cavity_loses_a_comment(tmp_path):
+    draw = random.Random(0)
+    for k in range(8):
+        (folder := tmp_path / str(k)).mkdir()
+        usual = {"q0": 3e4, "coupling": 3, "shunt_impedance": 9e6}
+        edited(folder, OWN_CAVITY, {name: value * draw.uniform(0.5, 2) for name, value in usual.items()})
+
+
+def test_a_time_in_samples_is_counted_anew(tmp_path):
+    lines = edited(tmp_path, TINY, {"sample_time": 4e-9})
+    assert lines[0] == 'sample_time = "2 buckets"'
+    assert 'time = "50 samples"' in lines[1]
+
+
+def test_a_new_impedance_leaves_the_files_and_comments_of_the_others(tmp_path):
+    (tmp_path / "homs.csv").write_text("f [GHz],Rs [kOhm],Q\n1.2,5,100\n0.9,2,50\n")
+    text = TINY + '[[impedances]] # c1\ntype = "Resonator"\nfile = "homs.csv" # c2\n'
+    new = Resonator(2e9, 1e3, 10)
+    lines = edited(tmp_path, text, lambda machine: replace(machine, impedances=[new, *machine.impedances]))
+    assert [line for line in lines if "frequency" in line] == ['frequency = "2 GHz"']
+
+
+def test_a_wire_is_changed_where_the_user_has_it(tmp_path):
+    def change(machine):
+        own = machine.stations["own"]
+        (wire,) = (wire for wire in own.custom.connections if wire.gain == -1)
+        diagram = own.custom.copy().rewire([wire], [wire._replace(gain=-2)])
+        return replace(machine, stations={**machine.stations, "own": replace(own, custom=diagram)})
+
+    lines = edited(tmp_path, SAMPLE.read_text("utf-8").replace("µ", "u"), change)
+    assert lines == ['{ from = "cavity", to = "loop", gain = -2 },']
