@@ -19,7 +19,6 @@ from ..dynamics.coherent.noise.budget import budget_with_modes
 from ..dynamics.stationary.equilibrium import Equilibrium, equilibrium
 from ..jobs.status import explain
 from ..machine.machine import Machine
-from ..machine.noise.inputs import machine_inputs
 from ..machine.noise.sources import Band, Noise, checked_band, checked_sources
 from ..machine.operating_point import StationPoint, labelled_points
 from ..machine.ring import Ring
@@ -206,7 +205,7 @@ def check(
         One verdict, and the parts that it rests on. A part that fails does not stop the others.
     """
     check_machine("check", machine)
-    noise = checked_sources("check", sources, band, list(machine_inputs(machine))) if sources else []
+    noise = checked_sources("check", sources, band, machine) if sources else []
     if corners is not None:
         checks.instance("check", "corners", corners, Corners).of_beam(machine)
     failures: dict[str, str] = {}

@@ -9,7 +9,7 @@ from ..formats.readers import read_spectrum
 from ..formats.units import UnitError, quantity
 from ..machine.machine import Machine
 from ..machine.noise.inputs import machine_inputs, unit_of
-from ..machine.noise.sources import Band, Parts, checked_band
+from ..machine.noise.sources import Band, Parts, checked_band, for_input
 from ..machine.noise.spectra import SpectralLine, Spectrum
 from .place import DESIGN, Place
 from .quantities import real_value, written
@@ -63,7 +63,9 @@ def read_noise(data: Any, machine: Machine, place: Place) -> dict[str, Any]:
         )
         at.count("noise sources", len(listed))
         at.record_word(DESIGN)  # A changed source is written whole, in place of a file or of levels in dBc.
-        sources[name] = tuple(_part(part, unit_of(inputs[name][0]), where) for part, where in listed)
+        parts = [_part(part, unit_of(inputs[name][0]), where) for part, where in listed]
+        with at.blamed():
+            sources[name] = tuple(for_input("noise", part, machine, name, inputs[name]) for part in parts)
     return {"sources": sources, "band": band, "tracks_sources": section.track}
 
 
@@ -85,10 +87,6 @@ def _part(data: Any, unit: str, place: Place) -> Spectrum | SpectralLine:
         place.fail(f'give a table such as {{ file = "noise.csv" }}, not {data!r:.80}.')
     if "file" in data:
         return from_file(read_spectrum, _SpectrumFile, data, place)
-    if "level" in data and unit not in ("rad", ""):
-        place.at("level").fail(
-            f"dBc is for a phase or a ratio, and this input is in {unit}. Give it in that."
-        )
     with place.blamed():
         if isinstance(data.get("frequency"), list):
             rows = read(_SpectrumRows, data, place)
@@ -97,13 +95,11 @@ def _part(data: Any, unit: str, place: Place) -> Spectrum | SpectralLine:
             return Spectrum(rows.frequency, _plain(rows.density, "", place.at("density")))
         line = read(_LineSection, data, place)
         if line.one_of(place, "amplitude", "level") == "level":
-            size = SpectralLine.from_dbc(
-                line.frequency, _plain(line.level, "dBc", place.at("level"))
-            ).amplitude
-        else:
-            with place.at("amplitude").blamed():
-                size = quantity(line.amplitude, unit)
-        return SpectralLine(line.frequency, size, line.phase)
+            return SpectralLine.from_dbc(
+                line.frequency, _plain(line.level, "dBc", place.at("level")), line.phase
+            )
+        with place.at("amplitude").blamed():
+            return SpectralLine(line.frequency, quantity(line.amplitude, unit), line.phase)
 
 
 def _plain(value: Any, suffix: str, place: Place) -> Any:

@@ -17,7 +17,6 @@ from ..formats.readings import Reading, collect_readings
 from ..formats.text import FilePath, decode, file_path, read_bytes
 from ..jobs.writing import require_free, write_file
 from ..machine.machine import Machine, time_scale
-from ..machine.noise.inputs import machine_inputs
 from ..machine.noise.sources import Band, Noise, checked_band, listed_sources
 from ..machine.parameters import with_parameters
 from ..machine.ring import Ring
@@ -126,7 +125,7 @@ class Study:
             checks.instance("Study", "corners", self.corners, Corners)
         checks.flag("Study", tracks_sources=self.tracks_sources)
         if self.sources != {} or self.band is not None or self.tracks_sources:
-            listed = listed_sources("Study", self.sources, list(machine_inputs(self.machine)))
+            listed = listed_sources("Study", self.sources, self.machine)
             object.__setattr__(self, "sources", listed)
             object.__setattr__(self, "band", None if self.band is None else checked_band("Study", self.band))
 
@@ -233,7 +232,7 @@ def study_tables(study: Study, place: Place) -> Document:
     if study.events:
         document["events"] = [{"type": type(e).__name__} | field_table(e, place) for e in study.events]
     if study.sources:
-        listed = listed_sources("Study", study.sources, list(study.sources))
+        listed = listed_sources("Study", study.sources, study.machine)
         document["noise"] = noise_table(listed, study.band, study.tracks_sources, place)
     if study.corners is not None:
         document["corners"] = field_table(study.corners, place)

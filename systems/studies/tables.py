@@ -61,6 +61,7 @@ class _CurveFile(FileSection):
 
 class _WakeFile(_CurveFile):
     behind: Text | None = None
+    centre: Any = None
 
 
 class _ResonatorFile(FileSection):

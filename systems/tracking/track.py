@@ -22,7 +22,6 @@ from ..jobs.process_state import one_blas_thread
 from ..jobs.signals import stop_deferred
 from ..jobs.writing import DerivedFiles, file_path
 from ..machine.machine import Machine
-from ..machine.noise.inputs import machine_inputs
 from ..machine.noise.sources import Band, Noise, checked_sources
 from .checkpoint import restore, save_checkpoint, stored_grid
 from .engine import Engine
@@ -124,7 +123,7 @@ def track(
         raise TypeError(f"track: unknown option {name!r}. {checks.suggestion(name, known)}")
     options.update(record_every=record_every, events=events)
     if sources not in (None, {}):
-        options["noise"] = tuple(checked_sources("track", sources, band, list(machine_inputs(machine))))
+        options["noise"] = tuple(checked_sources("track", sources, band, machine))
         machine = sampled_for(machine, options["noise"])
     elif band is not None:
         raise ValueError("track: a band belongs to sources. Give those too, or leave it out.")

@@ -37,7 +37,7 @@ MIXED = {
 
 
 def waveform(spectrum, seed=0, name="kick"):
-    return Waveform(checked_sources("test", {name: spectrum}, None, [name])[0], seed)
+    return Waveform(checked_sources("test", {name: spectrum}, None, ideal())[0], seed)
 
 
 def test_the_noise_has_its_spectrum_over_all_levels():

@@ -16,7 +16,6 @@ from ...dynamics.coherent.noise.budget import budget_with_modes
 from ...dynamics.stationary.haissinski import NoEquilibrium
 from ...jobs.process_state import all_warnings_held, one_blas_thread
 from ...machine.machine import Machine
-from ...machine.noise.inputs import machine_inputs
 from ...machine.noise.sources import Band, Noise, checked_band, checked_sources
 from ..assessment import check_machine, check_options, running_loop
 from .corners import Corners
@@ -160,7 +159,7 @@ def _goal(
         raise ValueError(
             f"tune: a noise budget takes no option but model, and that one of {', '.join(SELF_CONSISTENT)}."
         )
-    listed = checked_sources("tune", sources, band, list(machine_inputs(machine)))
+    listed = checked_sources("tune", sources, band, machine)
     ends = checked_band("tune", band)
 
     def jitter(trial: Machine, found: Modes) -> float:

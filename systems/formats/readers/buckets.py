@@ -9,18 +9,33 @@ from ...machine.ring import Ring
 from ..tables.columns import Role, find_columns, name_of, named, scale_of, stated_unit
 from ..tables.table import FileTable
 
-BUCKET = Role("bucket", r"bucket|slot", unless=r"current|charge|spacing|gap|length|\b(number|no|n) of")
+_NUMBER = r"buckets?|slots?|bunch|train|id|index|idx|no|nr|num|number|position|filled|b|beam\d?|b\d"
+BUCKET = Role(
+    "bucket", r"bucket|slot", unless=r"current|charge|spacing|gap|length|\b(number|no|n) of", words=_NUMBER
+)
 BUNCH = Role("bunch", r"^bunch ?(id|index|no|nr|num|number)?$")
 ARRIVAL = Role(
     "time or position",
     r"^(t|tau|s|z)$|\btime\b|arrival|delay|position|distance",
     ("s", "m"),
     r"life|stamp|offset|shift",
+    "t|tau|s|z|time|arrival|delay|position|distance|bunch",
 )
-_START = Role("first bucket", r"\b(start|first|from|begin)", unless="current|charge")
-_END = Role("last bucket", r"\b(end|last|to|stop)\b")
-_BUNCHES = Role("number of bunches", r"bunches|^(n ?b|n ?bunch|bunch count|count)$")
-_SPACING = Role("spacing", r"spacing|^step|separation|interval|stride")
+_START = Role(
+    "first bucket",
+    r"\b(start|first|from|begin)",
+    unless="current|charge",
+    words=f"{_NUMBER}|time|start|first|from|begin",
+)
+_END = Role("last bucket", r"\b(end|last|to|stop)\b", words=f"{_NUMBER}|time|end|last|to|stop")
+_BUNCHES = Role(
+    "number of bunches", r"bunches|^(n ?b|n ?bunch|bunch count|count)$", words=f"{_NUMBER}|bunches|n|count"
+)
+_SPACING = Role(
+    "spacing",
+    r"spacing|^step|separation|interval|stride",
+    words="buckets?|bunch|spacing|step|separation|interval|stride",
+)
 _OFF_CENTRE = 0.2  # Of a bucket. Transients and rounding move a bunch by less; a wrong RF frequency by more.
 
 
@@ -29,7 +44,7 @@ class Placement(NamedTuple):
 
     buckets: Integers
     rows: Integers
-    used: dict[int, str]
+    used: dict[int, Role]
 
 
 def bunches_in_turn(table: FileTable, ring: Ring, first: int | None, spacing: int | None) -> Placement:
@@ -63,7 +78,7 @@ def bunches_at(
                 "no meaning. Leave them out."
             )
         return Placement(
-            _numbered(table, _in_buckets(table, column, ring), ring, 0, 1), rows, {column: ARRIVAL.name}
+            _numbered(table, _in_buckets(table, column, ring), ring, 0, 1), rows, {column: ARRIVAL}
         )
     if "bucket" in name and (spacing or 1) > 1:
         raise ValueError(
@@ -73,7 +88,9 @@ def bunches_at(
     if "slot" in name and spacing is None:
         table.warn("each slot is taken as one bucket. Give the buckets in a slot as spacing=.")
     buckets = _numbered(table, table.numbers(column)[0], ring, first, spacing or 1)
-    return Placement(buckets, rows, {column: f"slot of {spacing} buckets" if spacing else "bucket"})
+    return Placement(
+        buckets, rows, {column: BUCKET._replace(name=f"slot of {spacing} buckets") if spacing else BUCKET}
+    )
 
 
 def is_trains(table: FileTable) -> bool:
@@ -119,7 +136,7 @@ def place_trains(table: FileTable, ring: Ring, first: int | None, spacing: int |
     order = np.argsort(buckets, kind="stable")
     if (bad := np.flatnonzero(np.diff(buckets[order]) == 0)).size:
         raise ValueError(f"{table.where(*rows[order[bad[0] : bad[0] + 2]])}: the trains overlap. Part them.")
-    return Placement(buckets, rows, {k: role.name for k, role in zip(found, roles, strict=True)})
+    return Placement(buckets, rows, dict(zip(found, roles, strict=True)))
 
 
 def _in_buckets(table: FileTable, column: int, ring: Ring) -> Real:

@@ -20,7 +20,17 @@ TRANSVERSE = (
 DERIVED = r"/ ?n\b|\bover n\b|\bdb|\blog|\bln\b|normali[sz]"
 """In the name of a column that holds something other than the impedance or the wake itself."""
 
-FREQUENCY = Role("frequency", r"^(f|fr|f r|f0|fres|f res|nu|omega)$|freq", ("Hz",), r"shift|spread|width|cut")
+FREQUENCY = Role(
+    "frequency",
+    r"^(f|fr|f r|f0|fres|f res|nu|omega)$|freq",
+    ("Hz",),
+    r"shift|spread|width|cut",
+    r"f|freq|frequency|nu|r|0|res|resonant|resonance|mode|hom|eigen",
+)
+LONGITUDINAL = r"l|z|long|longitudinal|\|\||∥|par|total|tot"
+"""Words in the label of an impedance or a wake."""
+MAGNITUDE_WORDS = r"abs|absolute|mag|magn|magnitude|mg|mod|modulus|amp|ampl|amplitude|\|"
+PHASE_WORDS = r"phase|pha|phs|ph|phi|arg|argument|ang|angle|theta|φ|θ|∠|shift|lead|wrapped|unwrapped"
 
 _TRANSVERSE_TITLE = re.compile(
     r"(transverse|dipolar|quadrupolar|horizontal|vertical)[\s_-]+(\w+\s+)?(wake|imped)"

@@ -18,6 +18,7 @@ from ..tables.columns import (
     scale_of,
     stated_unit,
 )
+from ..tables.headers import take, take_unit
 from ..tables.sources import read_tables, several
 from ..tables.table import FileTable
 from ..tables.unused import record_tables, same_in_other_units, warn_of_unused
@@ -31,6 +32,8 @@ _CURRENT = Role(
     r"^(i|ib|i b|q|qb|q b)$|current|charge|intensity|population|fraction|share|relative",
     ("A", "C"),
     r"length|life ?time|limit|threshold",
+    r"i|q|b\d?|current|charge|intensity|population|fraction|share|relative|bunch|beam\d?|train|total|sum|fill"
+    r"|filling|filled|pattern|scheme|each",
 )
 _BEAM = Role("pattern of a beam", r"^(beam|b) ?\d$")
 _OF_THE_TRAIN = re.compile(r"total|train|sum", re.IGNORECASE)
@@ -112,15 +115,21 @@ def read_fill(
     if column is not None and current is None:
         mend = 'units="mA" or the like, or the total as current='
         factor, unit = scale_of(table, column, _CURRENT, given, mend)
+        take(table, column, "/ ?bunch")
         currents = currents * factor * (ring.revolution_frequency if unit == "C" else 1)
+    elif column is not None:  # Neither its unit nor a factor changes the pattern.
+        take(
+            table, column, r"[\[(] *(a\.? ?u\.?|arb[^\])]*|%|[\d.e+^-]+ *(ppb|p|e|protons)?) *[\])]|/ ?bunch"
+        )
+        take_unit(table, column, re.escape(stated_unit(table, column, _CURRENT.units) or "A"))
     with blamed_on(table):
         fill = Fill(currents)
         if current is not None:
             fill = fill.with_current(quantity(checks.in_unit("read_fill", "current", current, "A"), "A"))
             table.remarks.append("The file gives only the pattern, since the total current is given.")
-    used = placement.used | ({} if column is None else {column: _CURRENT.name})
+    used = placement.used | ({} if column is None else {column: _CURRENT})
     harmless = named(table, _BEAM) + ([] if column is None else same_in_other_units(table, column, _CURRENT))
-    warn_of_unused(table, used, chosen=columns is not None, harmless=harmless)
+    warn_of_unused(table, used, columns, units if current is None else "", harmless)
     record_tables(
         [table],
         f"{fill.bunches} bunches in buckets {fill.buckets[0]} to {fill.buckets[-1]}, with "
@@ -133,6 +142,12 @@ def read_fill(
 def _one_table(tables: list[FileTable]) -> FileTable:
     """The table, without one row of the machine's data below a header of its own ahead of it."""
     places_bunches = named(tables[0], BUCKET) or named(tables[0], ARRIVAL) or is_trains(tables[0])
+    if len(tables) > 1 and tables[0].place == "entry":
+        tables[0].warn(
+            f"it holds several beams: {tables[0].labels[0]!r:.60} is read, and "
+            f"{tables[1].labels[0]!r:.60} is not. Choose one with page=."
+        )
+        return tables[0]
     if len(tables) == 2 and len(tables[0].lines) == 1 and not places_bunches:
         tables[1].warn(f"line {tables[0].lines[0]} ({', '.join(tables[0].labels):.80}) is not used.")
     elif len(tables) > 1:

@@ -21,6 +21,7 @@ from ..tables.columns import (
     stated_unit,
 )
 from ..tables.curves import Curve, one_curve
+from ..tables.headers import from_logarithm
 from ..tables.sources import read_tables
 from ..tables.table import FileTable
 from ..tables.unused import record_tables, same_in_other_units, warn_of_unused
@@ -28,6 +29,9 @@ from ..text import FilePath
 from .common import (
     DERIVED,
     FREQUENCY,
+    LONGITUDINAL,
+    MAGNITUDE_WORDS,
+    PHASE_WORDS,
     TRANSVERSE,
     blamed_on,
     check_options,
@@ -43,13 +47,26 @@ _SIZE = r"\babs|\bmag\b|magn(?!et)|\bmod(ulus)?\b|amplitude|\||^z ?(abs|mag)"
 _ANGLE = r"phase|\barg|angle|\b(phi|theta|φ|θ)\b"
 _WHOLE = r"^(z ?(l|long|z)?|(longitudinal )?impedance)$"
 _NO_PART = "|".join((TRANSVERSE, DERIVED, _SIZE, _ANGLE))
-_REAL = Role("real part", r"\bre(al)?\b|^re(al)?z|^z\w* ?re(al)?$|^z? ?r$|resist", ("Ohm",), _NO_PART)
-_IMAGINARY = Role(
-    "imaginary part", r"\bim(ag|aginary)?\b|^im(ag)?z|^z\w* ?im(ag)?$|^z ?i$|^x$|react", ("Ohm",), _NO_PART
+_WORDS = f"{LONGITUDINAL}|impedance|imp|wake|beam|coupling"
+_REAL = Role(
+    "real part",
+    r"\bre(al)?\b|^re(al)?z|^z\w* ?re(al)?$|^z? ?r$|resist",
+    ("Ohm",),
+    _NO_PART,
+    f"{_WORDS}|re|real|r|resistance|resistive",
 )
-_MAGNITUDE = Role("magnitude", f"{_SIZE}|{_WHOLE}", ("Ohm",), f"{TRANSVERSE}|{DERIVED}")
-_PHASE = Role("phase", _ANGLE, ("rad",), TRANSVERSE)
-_COMPLEX = Role("impedance", _WHOLE, ("Ohm",), _NO_PART)
+_IMAGINARY = Role(
+    "imaginary part",
+    r"\bim(ag|aginary)?\b|^im(ag)?z|^z\w* ?im(ag)?$|^z ?i$|^x$|react",
+    ("Ohm",),
+    _NO_PART,
+    f"{_WORDS}|im|imag|imaginary|i|x|reactance|reactive",
+)
+_MAGNITUDE = Role(
+    "magnitude", f"{_SIZE}|{_WHOLE}", ("Ohm",), f"{TRANSVERSE}|{DERIVED}", f"{_WORDS}|{MAGNITUDE_WORDS}"
+)
+_PHASE = Role("phase", _ANGLE, ("rad",), TRANSVERSE, f"{_WORDS}|{PHASE_WORDS}")
+_COMPLEX = Role("impedance", _WHOLE, ("Ohm",), _NO_PART, f"{_WORDS}|complex")
 _CST_WITHOUT_UNIT = re.compile(r"(?!.*(ohm|ω))(z\b|.*imped|re\b|im\b|real|imag)")
 _OTHER_TIME_SIGN = re.compile(r"\b(exp|e)\W{0,3}[-−] ?[ij]\W?(ω|\\?omega|w)", re.IGNORECASE)
 _BY_PARTS = "columns=[frequency, real part, imaginary part]"
@@ -113,7 +130,7 @@ def read_impedance(
         longitudinal_columns, find=partial(_find, columns=columns, units=units), chosen=columns is not None
     )
     curves = [
-        _curve(table, found, columns, units)
+        _curve(table, found, columns, units, sign)
         for table, found in fitting_tables(tables, find, FREQUENCY, "Ohm")
     ]
     frequency, impedance = one_curve(curves, "frequency", average_repeats)
@@ -175,7 +192,7 @@ def _find(table: FileTable, columns: Columns, units: Units) -> list[int]:
     return find_columns(table, roles, columns)
 
 
-def _curve(table: FileTable, found: list[int], columns: Columns, units: Units) -> Curve:
+def _curve(table: FileTable, found: list[int], columns: Columns, units: Units, sign: int | None) -> Curve:
     roles = _roles(table, columns, units)
     example = ["GHz", "Ohm", "deg"] if _PHASE in roles else ["GHz", "Ohm"]
     given = given_units(table, units, example, fewest=2)
@@ -184,7 +201,8 @@ def _curve(table: FileTable, found: list[int], columns: Columns, units: Units) -
     given = given if _PHASE in roles else [*given[:2], given[1]]
     mend = f"units={example} or the like".replace("'", '"')
     factors = [
-        scale_of(table, k, role, unit, mend)[0] for k, role, unit in zip(found, roles, given, strict=False)
+        scale_of(table, k, role, unit, mend, signed=sign is None or k != found[-1])[0]
+        for k, role, unit in zip(found, roles, given, strict=False)
     ]
     if _COMPLEX in roles:
         frequency, impedance = table.numbers(found[0])[0], table.complex_numbers(found[1]) * factors[1]
@@ -194,10 +212,10 @@ def _curve(table: FileTable, found: list[int], columns: Columns, units: Units) -
         if _PHASE in roles:
             checks.non_negative(table.where(first.argmin()), magnitude=float(first.min()))
         impedance = first * np.exp(1j * second) if _PHASE in roles else first + 1j * second
+    frequency = from_logarithm(table, found[0], frequency) * factors[0]
     harmless = transverse_columns(table) + same_in_other_units(table, found[0], FREQUENCY)
     if _REAL in roles:
         harmless += named(table, _MAGNITUDE) + named(table, _PHASE)
-    used = {k: role.name for k, role in zip(found, roles, strict=True)}
-    warn_of_unused(table, used, chosen=columns is not None, harmless=harmless)
+    warn_of_unused(table, dict(zip(found, roles, strict=True)), columns, units, harmless)
     warn_of_remarks(table)
-    return Curve(table, abs(frequency) * factors[0], np.where(frequency < 0, impedance.conj(), impedance))
+    return Curve(table, abs(frequency), np.where(frequency < 0, impedance.conj(), impedance))

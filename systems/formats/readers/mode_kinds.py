@@ -7,6 +7,7 @@ from ..tables.columns import Role, name_of, named
 from ..tables.table import FileTable
 
 _ORDER = Role("azimuthal order", r"^(m|mrot|azimuth\w*( (order|index|number|m|mode))*|order m)$")
+_KIND = Role("kind", "", words=".+")  # Its cells say what it means, and each is understood or warned of.
 _KIND_COLUMN = re.compile(r"type|kind|plane|polari|family|class|symmetry|direction|order|multipol")
 _NAME_COLUMN = re.compile(r"(mode|hom)? ?(name|label|id)?")
 # In TMmnp and TEmnp, m is the azimuthal order, and only m = 0 acts on a beam on the axis.
@@ -21,7 +22,7 @@ _SHORT_LONGITUDINAL = re.compile(r"[lmzs]\d*|mono|long|0|hom|fundamental|", re.I
 _HEADING = re.compile(rf"\b(?:{_WORDS})\W+(?:\w+\W+){{0,2}}(?:modes|homs?|resonances)\b", re.IGNORECASE)
 
 
-def longitudinal_rows(table: FileTable) -> tuple[list[int], dict[int, str]]:
+def longitudinal_rows(table: FileTable) -> tuple[list[int], dict[int, Role]]:
     """The rows to keep, and the columns that settled it. A warning names the rows that are left out.
 
     A row is transverse if a column of kinds, its name, a remark or a heading above it says so and nothing
@@ -67,7 +68,7 @@ def longitudinal_rows(table: FileTable) -> tuple[list[int], dict[int, str]]:
             'leave that in doubt. Remove those that are not, or add a column "type": monopole or dipole.'
         )
     return [row for row in range(len(table.lines)) if row not in dropped], dict.fromkeys(
-        orders + kinds, "kind"
+        orders + kinds, _KIND
     )
 
 

@@ -10,18 +10,28 @@ from ..tables.columns import Role, named
 from ..tables.table import FileTable
 
 _END = r"( (factor|value))?( 1)?$"
+_Q = "q|quality|factor|value"
 _ROLES = {
-    key: Role(name, rf"^(q( factor)? ?({words})|({words}) (q|quality)){_END}")
+    key: Role(name, rf"^(q( factor)? ?({words})|({words}) (q|quality)){_END}", words=f"{_Q}|{words}")
     for key, name, words in (
         ("unloaded", "unloaded Q", "0|o|u|unloaded|undamped|wall|int|intrinsic"),
         ("loaded", "loaded Q", "l|load|loaded|damped|tot|total|eff|effective"),
         ("external", "external Q", "e|ex|ext|external"),
     )
 } | {
-    "plain": Role("Q", rf"^(q|quality|qfactor|qvalue){_END}"),
-    "coupling": Role("coupling", rf"^(beta|β|coupling( (coefficient|beta|β))?){_END}"),
+    "plain": Role("Q", rf"^(q|quality|qfactor|qvalue){_END}", words=_Q),
+    "coupling": Role(
+        "coupling",
+        rf"^(beta|β|coupling( (coefficient|beta|β))?){_END}",
+        words="beta|β|coupling|coefficient|factor",
+    ),
 }
-ANY_Q = Role("Q", r"^q(?!ty|uant|uad)|\bq\b|quality", unless=r"/ ?q|o(ver)? q\b|^r (upon )?q|quad|\bqt\b")
+ANY_Q = Role(
+    "Q",
+    r"^q(?!ty|uant|uad)|\bq\b|quality",
+    unless=r"/ ?q|o(ver)? q\b|^r (upon )?q|quad|\bqt\b",
+    words="|".join(role.words for role in _ROLES.values()),
+)
 AGREEMENT = 0.1
 """Values printed with two digits, and their products, agree this well. Two conventions differ by 2."""
 
@@ -33,7 +43,7 @@ class Qualities(NamedTuple):
     unloaded: Real | None
     only: Real | None
     by_coupling: bool
-    used: dict[int, str]
+    used: dict[int, Role]
 
 
 def read_qualities(table: FileTable, mend: str) -> Qualities:
@@ -44,7 +54,7 @@ def read_qualities(table: FileTable, mend: str) -> Qualities:
         listed = ", ".join(map(table.title, table.numeric_columns[:12]))
         raise ValueError(f"{table.path}: it is not clear which holds the Q: {listed}. {mend}")
     q = dict(zip(columns, table.numbers(*known), strict=True))
-    used = {found[0]: _ROLES[key].name for key, found in columns.items()}
+    used = {found[0]: _ROLES[key] for key, found in columns.items()}
     for key, values in q.items():
         require = checks.non_negative if key == "coupling" else checks.positive
         require(table.where(values.argmin()), **{_ROLES[key].name: float(values.min())})
@@ -56,7 +66,7 @@ def read_qualities(table: FileTable, mend: str) -> Qualities:
         if role is None:
             raise ValueError(f"{table.path}: {table.title(columns['plain'][0])} may be loaded or not. {mend}")
         q[role] = q.pop("plain")
-        used[columns["plain"][0]] = _ROLES[role].name
+        used[columns["plain"][0]] = _ROLES[role]
     loaded, *others = _loaded(q)
     unloaded = _unloaded(q, loaded)
     if unloaded is not None and (bad := np.flatnonzero(loaded > (1 + AGREEMENT) * unloaded)).size:

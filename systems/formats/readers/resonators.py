@@ -19,13 +19,16 @@ from ..tables.columns import (
     scale_of,
     stated_unit,
 )
+from ..tables.headers import take
 from ..tables.sources import read_tables
 from ..tables.table import FileTable
 from ..tables.unused import record_tables, same_in_other_units, warn_of_unused
 from ..text import FilePath
+from ..units import plain
 from .common import (
     DERIVED,
     FREQUENCY,
+    LONGITUDINAL,
     TRANSVERSE,
     fitting_tables,
     per_metre,
@@ -39,22 +42,26 @@ from .quality import AGREEMENT, ANY_Q, Qualities, read_qualities
 MAX_RESONATORS = 10_000  # Far more than a ring has; it bounds the time that a wrong file can take.
 
 _RATIO = r"^\W*[rz] ?\w{0,5} ?/ ?q|\br ?(o|over|upon) ?q\b|^r ?q$|impedance ?/ ?q"
-_R_OVER_Q = Role("R/Q", _RATIO, ("Ohm",), rf"{TRANSVERSE}|\bg\b")
+_WORDS = f"{LONGITUDINAL}|r|s|sh|a|0|shunt|impedance|resistance|mode|hom|linac|circuit|definition|convention"
+_R_OVER_Q = Role("R/Q", _RATIO, ("Ohm",), rf"{TRANSVERSE}|\bg\b", f"{_WORDS}|/|o|over|upon|q")
 _SHUNT = Role(
     "shunt impedance",
     r"^((un)?loaded |damped )?r ?(s|sh|l|z|long|hom|a)? ?(0|l|(un)?loaded|(un)?damped)?( linac| circuit)?$"
     r"|shunt|imped|resist",
     ("Ohm",),
     rf"{TRANSVERSE}|{DERIVED}|{_RATIO}|surface|threshold|limit|^g$|geometr",
+    f"{_WORDS}|(un)?loaded|(un)?damped|peak",
 )
 _COUNT = Role(
     "number of cavities",
     r"^(count|multiplicity|quantity|qty|cavities|(n|no|num|number)( of)? ?(cav|comp|elem|dev|cop|unit)\w*)$",
+    words=r"count|multiplicity|quantity|qty|n|no|num|number|(cav|comp|elem|dev|cop|unit)[a-z]*",
 )
 _UNLOADED_NAME = re.compile(r"unloaded|undamped|^r\w* ?0\b")
 _LOADED_NAME = re.compile(r"\b(loaded|damped)|^r(s|sh)? ?l\b")
 _LINAC_FORMULA = r"[vu](_?acc)?\s*(\^|\*\*)?[2²]\s*/\s*\(?\s*(p|ω|omega|w\W*u)"
 _LINAC_LABEL = re.compile(rf"linac|{_LINAC_FORMULA}", re.IGNORECASE)
+_DEFINITION = r"=? *[vu](_?acc)? *(\^|\*\*)?2 */ *\(? *2? *\*?(p|(ω|omega|w)\W*[uw])(?![^\W_])"
 _LINAC_NOTE = re.compile(
     rf"(linac|accelerator)\W+(conv|def|ohm)|(convention|definition)\W+linac|{_LINAC_FORMULA}", re.IGNORECASE
 )
@@ -189,7 +196,7 @@ def _find(table: FileTable, options: _Options) -> list[int]:
 
 
 def _modes(
-    table: FileTable, found: list[int], kinds: dict[int, str], options: _Options, scale: float
+    table: FileTable, found: list[int], kinds: dict[int, Role], options: _Options, scale: float
 ) -> list[tuple[float, ...]]:
     """(frequency in Hz, loaded circuit R in ohm, Q_L) for each row."""
     in_hertz = given_units(table, options.units, ["GHz", "MOhm"])[0]
@@ -197,10 +204,11 @@ def _modes(
     by_ratio = found[1] in named(table, _R_OVER_Q) if options.r_over_q is None else options.r_over_q
     if not by_ratio and found[1] in named(table, _R_OVER_Q):
         table.warn(f"{table.title(found[1])} is read as the shunt impedance, as r_over_q=False says.")
-    resistance = _circuit_ohms(table, found[1], options)
-    used = kinds | {found[0]: "frequency", found[1]: "R/Q" if by_ratio else "shunt impedance"}
+    ohms = _circuit_ohms(table, found[1], options)
+    resistance = table.numbers(found[1])[0] * ohms
+    used = kinds | {found[0]: FREQUENCY, found[1]: _R_OVER_Q if by_ratio else _SHUNT}
     if options.columns is not None:
-        q, used[found[2]] = table.numbers(found[2])[0], "Q"
+        q, used[found[2]] = table.numbers(found[2])[0], ANY_Q
         resistance = resistance * q if by_ratio else resistance
     else:
         qualities = read_qualities(table, _MEND)
@@ -210,27 +218,29 @@ def _modes(
         if not by_ratio:
             resistance = resistance * _loading(table, found[1], qualities, options.loaded)
         else:
-            resistance = resistance * q
+            resistance, rounding = resistance * q, _rounding(table, found[1]) * abs(ohms) * q
             for column in named(table, _SHUNT) if options.r_over_q is None else ():
-                resistance = _confirmed(table, column, resistance, q, qualities.unloaded, options)
-                used[column] = "a check on R/Q"
+                resistance = _confirmed(table, column, resistance, rounding, q, qualities.unloaded, options)
+                used[column] = _SHUNT._replace(name="check on R/Q")
         for column in named(table, _COUNT)[:1]:
-            resistance, used[column] = resistance * table.numbers(column)[0], _COUNT.name
+            resistance, used[column] = resistance * table.numbers(column)[0], _COUNT
             if scale != 1:
                 table.warn(f"both {table.title(column)} and scale={scale:g} multiply the shunt impedances.")
     harmless = transverse_columns(table) + same_in_other_units(table, found[0], FREQUENCY)
     harmless += named(table, _SHUNT) + named(table, _R_OVER_Q)
-    warn_of_unused(table, used, chosen=options.columns is not None, harmless=harmless)
+    warn_of_unused(table, used, options.columns, options.units, harmless)
     warn_of_remarks(table)
     if note := next((note.strip() for _, note in table.notes if _FOR_ALL_MODES.search(note)), None):
         table.warn(f"the remark {note!r:.100} is not applied. Give a coupling, Q or count as a column.")
     return list(zip(frequency.tolist(), (resistance * scale).tolist(), q.tolist(), strict=True))
 
 
-def _circuit_ohms(table: FileTable, column: int, options: _Options) -> Real:
+def _circuit_ohms(table: FileTable, column: int, options: _Options) -> float:
+    """The factor from a column's numbers to ohm in the circuit convention."""
     given, label = given_units(table, options.units, ["GHz", "MOhm"])[1], table.labels[column]
     factor = scale_of(table, column, _SHUNT, given, _UNITS_MEND, prefer_mega=True)[0]
     is_linac = bool(_LINAC_LABEL.search(label))
+    take(table, column, _DEFINITION)
     note = next((note.strip() for _, note in table.notes if _LINAC_NOTE.search(note)), None)
     if note and options.convention is None and not is_linac and "circuit" not in label.lower():
         if re.search(r"circuit|/\W*2|\bnot\b", note, re.IGNORECASE):
@@ -245,7 +255,15 @@ def _circuit_ohms(table: FileTable, column: int, options: _Options) -> Real:
     table.remarks.append(
         f"The values of {table.title(column)} are {'V²/P, halved' if is_linac else 'V²/2P'}."
     )
-    return table.numbers(column)[0] * factor / (2 if is_linac else 1)
+    return factor / (2 if is_linac else 1)
+
+
+def _rounding(table: FileTable, column: int) -> Real:
+    """Half of the last digit that each cell of a column shows."""
+    parts = [
+        re.fullmatch(r".*?(?:[.,](\d*))?(?:[ed]([-+]?\d+))?", plain(c).lower()) for c in table.cells[column]
+    ]
+    return np.array([0.5 * 10.0 ** (int(p[2] or 0) - len(p[1] or "")) if p else 0 for p in parts])
 
 
 def _is_loaded(table: FileTable, column: int) -> bool | None:
@@ -273,19 +291,28 @@ def _loading(table: FileTable, column: int, q: Qualities, loaded: bool | None) -
 
 
 def _confirmed(
-    table: FileTable, column: int, from_ratio: Real, loaded: Real, unloaded: Real | None, options: _Options
+    table: FileTable,
+    column: int,
+    from_ratio: Real,
+    rounding: Real,
+    loaded: Real,
+    unloaded: Real | None,
+    options: _Options,
 ) -> Real:
-    """The loaded shunt impedances, once a column of them has been found to fit R/Q."""
+    """The loaded shunt impedances, once a column of them has been found to fit R/Q to its `rounding`."""
     stated_units = options._replace(units=None) if stated_unit(table, column, ["Ohm"]) else options
-    listed = _circuit_ohms(table, column, stated_units)
-    tolerance = AGREEMENT * listed + _WEAK * listed.max()
+    listed = table.numbers(column)[0] * _circuit_ohms(table, column, stated_units)
+    tolerance = AGREEMENT * listed + _WEAK * listed.max() + rounding
+    is_coarse = rounding > AGREEMENT * from_ratio  # There the listed value is the better one.
     if (fits := abs(from_ratio - listed) <= tolerance).all() and (
         unloaded is None or _is_loaded(table, column) is not False
     ):
         # Where the loading is slight, the column may as well be the unloaded one.
-        return listed if unloaded is None else from_ratio
-    if unloaded is not None and (fits | (abs(from_ratio * unloaded / loaded - listed) <= tolerance)).all():
-        return from_ratio
+        return listed if unloaded is None else np.where(is_coarse, listed, from_ratio)
+    if unloaded is not None:
+        as_loaded, share = listed * loaded / unloaded, loaded / unloaded
+        if (fits | (near := abs(from_ratio - as_loaded) <= (tolerance - rounding) * share + rounding)).all():
+            return np.where(is_coarse & near, as_loaded, from_ratio)
     if unloaded is None and _is_loaded(table, column) is False:
         return from_ratio
     row = int(np.argmin(fits))

@@ -5,9 +5,20 @@ import re
 import numpy as np
 
 from ....blocks.core.arrays import Real
-from ...machine.noise.spectra import Spectrum
-from ..tables.columns import Columns, Role, Units, find_columns, given_units, name_of, scale_of, stated_unit
+from ...machine.noise.spectra import SIGNAL_UNITS, Spectrum
+from ..tables.columns import (
+    Columns,
+    Role,
+    Units,
+    find_columns,
+    given_units,
+    name_of,
+    refuse_factor,
+    scale_of,
+    stated_unit,
+)
 from ..tables.curves import in_order
+from ..tables.headers import from_logarithm, take, take_sign, take_unit, unread
 from ..tables.sources import read_tables, several
 from ..tables.table import FileTable
 from ..tables.unused import record_tables, same_in_other_units, warn_of_unused
@@ -15,13 +26,21 @@ from ..text import FilePath
 from ..units import UnitError, plain, unit_factor
 from .common import blamed_on, check_options
 
-_OFFSET = Role("frequency", r"^(f|fm|f m|df|nu|x)$|freq|offset", ("Hz",), r"carrier|cent(er|re)|signal|width")
+_OFFSET = Role(
+    "frequency",
+    r"^(f|fm|f m|df|nu|x)$|freq|offset",
+    ("Hz",),
+    r"carrier|cent(er|re)|signal|width",
+    "f|m|df|nu|x|freq|frequency|offset|fourier",
+)
 _DENSITY = Role(
     "noise density",
     r"noise|\bdbc|\bssb\b|^(l|l f|pn|s|s f|s ?phi|sφ|y)\b|level|psd|asd"
     r"|density|spectrum|trace|/ ?(sqrt |rt ?)?hz",
     (),
     r"floor|limit|mask|spec\b|spur|jitter|integ|cumul|\bref|gain|freq|offset",
+    r"noise|phase|amplitude|frequency|timing|jitter|voltage|current|detuning|residual|absolute|additive|level|pn|am|pm|y"
+    r"|power|spectral|density|spectrum|psd|asd|rms|s|phi|φ|v|nu|ν|t|x",
 )
 _PER_HERTZ = re.compile(
     r"(?:(?P<decibel>db)\s*(?:(?P<sideband>c)|\(?(?:re\s*1?\s*)?(?P<of>[a-zμ°]+?)\s*(?:\^|\*\*)?2?\)?)"
@@ -30,8 +49,10 @@ _PER_HERTZ = re.compile(
     r"(?P<half>\s*\^\s*\(?(?:0?\.5|1/2)\)?)?(?![a-z])",
     re.IGNORECASE,
 )
-_SIGNALS = ("rad", "Hz", "V", "A", "s", "")
+_ONE_SIDED, _TWO_SIDED = r"(one|single|1)[ _-]?sided", r"(two|double|2)[ _-]?sided|bilateral"
+_PHASE_TRACE = re.compile(r"\W*(trace[ _])?result\W+(pn|phase noise)\W*$", re.IGNORECASE)
 _MEND = 'units=["Hz", "dBc/Hz"] or the like'
+_FACTOR_AND_UNIT = re.compile(r"(1e|10\^?)[-+]\d+\W{0,3}(?!db)[^\W\d]+\^?2?/\W?(√|sqrt)?\W?hz", re.IGNORECASE)
 _SPURS = re.compile(r"spur|discrete", re.IGNORECASE)
 _X_UNIT = re.compile(r"\b(?:x[- _]?(?:axis[- _]?)?units?)\W+([kmg]?hz)\b", re.IGNORECASE)
 _SILENCE, _SAME_LEVEL = -3000, 0.05
@@ -54,9 +75,9 @@ def read_spectrum(
     """Read a phase-noise analyser's table of dBc/Hz, or any other density, from text, CSV, JSON or SDDS.
 
     The header, or a remark above it, gives the unit. A level L in dBc/Hz is single-sideband, and gives
-    2 · 10^(L/10) rad²/Hz. Other units are one-sided already, such as dBrad²/Hz, rad²/Hz, mdeg/√Hz, Hz²/Hz or
-    1/Hz. Negative numbers with no unit are taken as dBc/Hz at offsets in Hz, with a warning. A warning also
-    names whatever was passed over, such as a list of spurs.
+    2 · 10^(L/10) rad²/Hz. Other units, such as dBrad²/Hz, rad²/Hz, mdeg/√Hz, fs²/Hz, Hz²/Hz or 1/Hz, are
+    one-sided unless the header says "two-sided". Negative numbers with no unit are taken as dBc/Hz at
+    offsets in Hz, with a warning. A warning also names whatever was passed over, such as a list of spurs.
 
     Parameters
     ----------
@@ -81,7 +102,7 @@ def read_spectrum(
     Returns
     -------
     Spectrum
-        In SI units squared per Hz, with angles in rad.
+        In SI units squared per Hz, with angles in rad. It keeps its `unit`.
 
     Raises
     ------
@@ -94,8 +115,8 @@ def read_spectrum(
     frequency, values = table.numbers(*found)
     hertz, given = given_units(table, units, ["Hz", "dBc/Hz"])
     unit = _density_unit(table, found[1], given, values)
-    frequency = frequency * _to_hertz(table, found[0], hertz, unit)
-    density = _density(table, found[1], unit, values)
+    frequency = from_logarithm(table, found[0], frequency) * _to_hertz(table, found[0], hertz, unit)
+    density, signal = _density(table, found[1], unit, values, bool(given))
     if frequency.min() < 0:
         raise ValueError(
             f"{table.where(frequency.argmin())}: the frequency is negative. Give the offsets of one sideband."
@@ -109,12 +130,14 @@ def read_spectrum(
     if frequency[0] == 0:
         table.warn("the row at 0 Hz is not used, since a spectrum is interpolated on log axes.")
         frequency, density = frequency[1:], density[1:]
-    used = dict(zip(found, ("frequency", f"noise density in {unit}"), strict=True))
-    warn_of_unused(
-        table, used, chosen=columns is not None, harmless=same_in_other_units(table, found[0], _OFFSET)
-    )
+    used = {found[0]: _OFFSET, found[1]: _DENSITY._replace(name=f"noise density in {unit}")}
+    warn_of_unused(table, used, columns, units, same_in_other_units(table, found[0], _OFFSET))
+    if note := next(
+        (n for _, n in table.notes if re.search(f"{_TWO_SIDED}|\\bdsb\\b", n, re.IGNORECASE)), None
+    ):
+        table.warn(f"the remark {note.strip()!r:.100} is not applied. Say it in the column's header.")
     with blamed_on(table):
-        result = Spectrum(frequency, scale**2 * density)
+        result = Spectrum(frequency, scale**2 * density, signal, is_scaled=scale != 1)
     record_tables(
         [table],
         f"A spectrum of {frequency.size} rows from {frequency[0]:.6g} to {frequency[-1]:.6g} Hz, with an rms "
@@ -133,10 +156,16 @@ def _in_order(table: FileTable, frequency: Real, density: Real, average: bool) -
 
 
 def _trace(tables: list[FileTable]) -> FileTable:
-    """The one table that is neither a list of spurs nor a block of the analyser's settings."""
+    """The trace of phase noise, or the one table that lists neither spurs nor the analyser's settings."""
     if len(tables) == 1:
         return tables[0]
     traces = [table for table in tables if len(table.numeric_columns) > 1 and not _lists_spurs(table)]
+    if len(phase := [t for t in traces if any(_PHASE_TRACE.match(note) for _, note in t.notes)]) == 1:
+        for other in (table for table in traces if table is not phase[0]):
+            phase[0].warn(
+                f"the phase noise is read, and not the trace from line {other.lines[0]}, page={other.page}."
+            )
+        tables, traces = [table for table in tables if table is phase[0] or table not in traces], phase
     if len(traces) != 1:
         raise several(traces or tables, "tables")
     for other in tables:
@@ -169,6 +198,10 @@ def _density_unit(table: FileTable, column: int, given: str | None, values: Real
     if not re.search(r"[\[(][^\])]{2,}[\])]|\bdb", label, re.IGNORECASE):
         notes = (_written_unit(plain(note)[:300]) for _, note in table.notes)
         if len(noted := {unit.lower(): unit for unit in notes if unit}) == 1:
+            if factor := next((n for _, n in table.notes if _FACTOR_AND_UNIT.search(plain(n)[:300])), None):
+                table.warn(
+                    f"the number in {factor.strip()!r:.100} is not applied. Put the unit in the header."
+                )
             return noted.popitem()[1]
         if not noted and _USUAL_LEVELS[0] < values.min() and np.median(values) < _USUAL_LEVELS[1]:
             table.warn(f"{table.title(column)} states no unit, and is taken as dBc/Hz. Give {_MEND}.")
@@ -200,33 +233,47 @@ def _to_hertz(table: FileTable, column: int, given: str | None, unit: str) -> fl
     return scale_of(table, column, _OFFSET, given, _MEND)[0]
 
 
-def _density(table: FileTable, column: int, unit: str, values: Real) -> Real:
-    """One-sided, in SI units squared per Hz."""
+def _density(table: FileTable, column: int, unit: str, values: Real, is_given: bool) -> tuple[Real, str]:
+    """The density, one-sided and in SI units squared per Hz; and the unit of its signal."""
     parts, where = _PER_HERTZ.search(unit), f"{table.path}, {table.title(column)}"
     assert parts is not None  # `_density_unit` gives nothing else.
+    stated = _written_unit(unread(table, column))
+    power = take_unit(table, column, f"{re.escape(stated)}|dbc[ _]?hz") if stated else 1
+    if not is_given:
+        refuse_factor(table, column, _MEND)
+    values = values * (1 if is_given else power) * take_sign(table, column)
     if parts["sideband"]:
+        # Both sidebands together are twice L(f), which is the one-sided density itself.
+        both = take(table, column, r"\bdsb\b|double[ _-]?side[ _-]?band")
+        while not both and take(
+            table, column, r"(?<![^\W_])(ssb|l|ℒ)(\(f_?m?\))?(?![^\W_])|single[ _-]?side[ _-]?band"
+        ):
+            pass
         with blamed_on(table):
-            return Spectrum.from_dbc(np.arange(1, values.size + 1), values).density
+            return Spectrum.from_dbc(np.arange(1, values.size + 1), values).density / (
+                2 if both else 1
+            ), "dBc"
+    sides = 1 if take(table, column, _ONE_SIDED) or not take(table, column, _TWO_SIDED) else 2
     written, is_root = parts["of"] or parts["unit"], bool(parts["root"] or parts["half"])
     if parts["decibel"] and written.lower() in ("m", "fs", "w"):
         raise UnitError(f"{where}: {unit} is a power, and not the noise of a signal. Convert it to dBc/Hz.")
-    size = _size("" if written == "1" else written)
-    if size is None or not (parts["decibel"] or written == "1" or is_root != bool(parts["squared"])):
+    size, signal = _size("" if written == "1" else written)
+    if not size or not (parts["decibel"] or written == "1" or is_root != bool(parts["squared"])):
         raise UnitError(f"{where}: {unit} is no unit of a density. Give {_MEND}, as rad^2/Hz or Hz/√Hz.")
     if parts["decibel"]:
-        return size**2 * 10 ** (np.minimum(values, 3000) / 10)
+        return sides * size**2 * 10 ** (np.minimum(values, 3000) / 10), signal
     if values.min() < 0:
         raise ValueError(f"{table.where(values.argmin())}: the density is negative. Is its unit {unit}?")
-    return size**2 * (values**2 if is_root else values)
+    return sides * size**2 * (values**2 if is_root else values), signal
 
 
-def _size(written: str) -> float | None:
-    """The SI value of one of a signal's unit."""
+def _size(written: str) -> tuple[float, str]:
+    """The SI value of one of a signal's unit, which is 0 for an unknown one; and that SI unit."""
     if written in ("", "mHz"):  # The readers take a careless mHz for MHz, which no noise is.
-        return 1e-3 if written else 1
-    for unit in _SIGNALS:
+        return (1e-3, "Hz") if written else (1, "")
+    for unit in SIGNAL_UNITS:
         try:
-            return unit_factor(written, unit)
+            return unit_factor(written, unit), unit
         except UnitError:
             continue
-    return None
+    return 0, ""

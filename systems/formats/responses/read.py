@@ -30,7 +30,7 @@ def read_response(
     encoding: str | None = None,
     page: int | None = None,
 ) -> MeasuredResponse:
-    """Read a sweep from a Touchstone file, or from a table in text, CSV, JSON or SDDS.
+    """Read a sweep from a Touchstone file, or from a table in text, CSV, JSON, SDDS or CITI.
 
     A table holds the real and imaginary parts, the magnitude and the phase, or complex numbers. The magnitude
     may be linear or in dB (20 log₁₀), and the phase in degrees or radians, wrapped or not. A warning names
@@ -89,7 +89,7 @@ def read_response(
         tables = read_tables(path, encoding, decimal, page)
         if any(table.labels != tables[0].labels for table in tables):
             raise several(tables, "tables")
-        curves = [table_curve(table, columns, units, parameter) for table in tables]
+        curves = [table_curve(table, columns, units, parameter, sign) for table in tables]
     frequency, values = one_curve(curves, "frequency", average_repeats)
     table = curves[0].table
     if abs(frequency).max() < carrier / 2:

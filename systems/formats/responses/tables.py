@@ -7,6 +7,7 @@ import numpy as np
 
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
+from ..readers.common import MAGNITUDE_WORDS, PHASE_WORDS
 from ..tables.columns import (
     Columns,
     Role,
@@ -15,36 +16,69 @@ from ..tables.columns import (
     given_units,
     listed_columns,
     named,
+    refuse_factor,
+    refuse_unreadable,
     scale_of,
     stated_unit,
 )
 from ..tables.curves import Curve
+from ..tables.headers import from_logarithm, take, take_sign, unread
 from ..tables.table import FileTable
 from ..tables.unused import same_in_other_units, warn_of_unused
 from ..units import UnitError, is_unit, plain
 
 _SIZE = r"\b(abs|mg|gain|db\w?|lin|linear|mod|modulus|level)\b|\b(log|lin)? ?mag(n|\b)|\bamp|\|"
-_ANGLE = r"(?<!in )phase|\b(arg|ang|angle|ph|pha|phs|phi|theta|φ|θ)\b"
+_ANGLE = r"(?<!\bin )phase|\b(arg|ang|angle|ph|pha|phs|phi|theta|φ|θ)\b"
 _NO_VALUE = r"freq|delay|coherence"
-_FREQUENCY = Role("frequency", r"^(f|df|δf|nu|omega|ω|w)$|freq|offset|stimulus", ("Hz",), f"{_SIZE}|{_ANGLE}")
+_FREQUENCY = Role(
+    "frequency",
+    r"^(f|df|δf|nu|omega|ω|w)$|freq|offset|stimulus",
+    ("Hz",),
+    f"{_SIZE}|{_ANGLE}",
+    "f|df|δf|nu|freq|frequency|offset|stimulus|sweep",
+)
 _VALUE_UNITS = ("Ohm", "V", "A")
 _NO_PART = f"{_NO_VALUE}|{_ANGLE}|\\bdb\\b"
-_REAL = Role("real part", r"\bre(al)?\b|^re(al)?[szhl]\d*$|^i$|in ?phase", _VALUE_UNITS, _NO_PART)
-_IMAGINARY = Role(
-    "imaginary part", r"\bim(ag|aginary)?\b|^im(ag)?[szhl]\d*$|^q$|quadrature", _VALUE_UNITS, _NO_PART
+_WORDS = (
+    r"[hlstz]|gain|response|transfer|function|tf|open|closed|loop|impedance|transmission|reflection|return"
 )
-_MAGNITUDE = Role("magnitude", _SIZE, _VALUE_UNITS, f"{_NO_VALUE}|{_ANGLE}|\\b(deg|rad)")
-_PHASE = Role("phase", _ANGLE, ("rad",), _NO_VALUE)
-_COMPLEX = Role("complex value", r"^[hlstz]\d*$|value|response", _VALUE_UNITS, _NO_VALUE)
+_REAL = Role(
+    "real part",
+    r"\bre(al)?\b|^re(al)?[szhl]\d*$|^i$|\bin ?phase",
+    _VALUE_UNITS,
+    _NO_PART,
+    f"{_WORDS}|re|real|i|in|phase",
+)
+_IMAGINARY = Role(
+    "imaginary part",
+    r"\bim(ag|aginary)?\b|^im(ag)?[szhl]\d*$|^q$|quadrature",
+    _VALUE_UNITS,
+    _NO_PART,
+    f"{_WORDS}|im|imag|imaginary|q|quadrature",
+)
+_MAGNITUDE = Role(
+    "magnitude",
+    _SIZE,
+    _VALUE_UNITS,
+    f"{_NO_VALUE}|{_ANGLE}|\\b(deg|rad)",
+    f"{_WORDS}|{MAGNITUDE_WORDS}|lin|linear|level|ratio|insertion",
+)
+_PHASE = Role("phase", _ANGLE, ("rad",), _NO_VALUE, f"{_WORDS}|{PHASE_WORDS}")
+_COMPLEX = Role("complex value", r"^[hlstz]\d*$|value|response", _VALUE_UNITS, _NO_VALUE, f"{_WORDS}|complex")
 
-_TRACE = re.compile(r"(?:(?<![A-Za-z])|(?<=Re|Im|dB))([SZYszy])[ _(]?([1-9]),?([1-9])(?!\d)")
+_TRACE = re.compile(r"(?:(?<![A-Za-z])|(?<=Re|Im|dB))([SZYszy])[ _(\[]?([1-9]),?([1-9])(?!\d)")
+_CHANNELS = r"\b(v?out|ch ?\d|v\d?|[ab]\d?) ?/ ?(v?in|ch ?\d|v\d?|r\d?)\b|[\[(]u[\])]"
+_SQUARED = r"(\^|\*\*) ?2(?![\d.])|squared|(?<![^\W_])sq(?![^\W_])"
+_FORMULA = r"(?<![\d.]){} ?[*·×]? ?(log_?(10)?|lg)(?!\d)"
 _DECIBELS = re.compile(r"(?<![a-z])(db|log ?mag|decibel)", re.IGNORECASE)
 _LINEAR = ("linear", "lin", "1", "ma", "mag", "abs", "ratio", "v/v")
 _PARTS = ("re", "real", "im", "imag", "imaginary", "ri")
 _MEND = 'units=["MHz", "dB", "deg"], ["Hz", "linear", "rad"], ["GHz", "re", "im"] or the like'
 
 
-def table_curve(table: FileTable, columns: Columns, units: Units, parameter: str | None) -> Curve:
+def table_curve(
+    table: FileTable, columns: Columns, units: Units, parameter: str | None, sign: int | None
+) -> Curve:
     """The sweep in `table`, with its frequencies in Hz. The options are those of `read_response`."""
     given = given_units(table, units, ["MHz", "dB", "deg"], fewest=0)
     others = _other_traces(table, parameter, columns)
@@ -54,22 +88,30 @@ def table_curve(table: FileTable, columns: Columns, units: Units, parameter: str
         roles = tuple(role._replace(unless=f"{role.unless}|{barred}") for role in roles)
     found = find_columns(table, roles, columns)
     hertz = scale_of(table, found[0], _FREQUENCY, given[0], _MEND)[0]
+    for column in found[1:]:
+        take(table, column, _TRACE.pattern)
+        take(table, column, _CHANNELS)
+    # With sign=, the user says how the phase runs in the file, so its label's word on that is left unread.
+    signed = sign is None
     if len(found) == 2:
         frequency = table.numbers(found[0])[0]
         values = table.complex_numbers(found[1]) * _linear_scale(table, found[1], given[1])
     else:
         frequency, first, second = table.numbers(*found)
         if roles[2].name == _PHASE.name:
+            second = second * (
+                take_sign(table, found[2], r"(?<![^\W_])lag\b|(?<=phase)lag", second) if signed else 1
+            )
             angle = _radians(table, found[2], second, given[2])
             values = _magnitude(table, found[1], first, given[1]) * np.exp(1j * angle)
         else:
             values = first * _linear_scale(table, found[1], given[1])
-            values = values + 1j * second * _linear_scale(table, found[2], given[2] or given[1])
+            values = values + 1j * second * _linear_scale(table, found[2], given[2] or given[1], signed)
     twins = [k for role in (_REAL, _IMAGINARY, _MAGNITUDE, _PHASE) for k in named(table, role)]
     harmless = others + twins + _angles(table) + same_in_other_units(table, found[0], _FREQUENCY)
-    used = {k: role.name for k, role in zip(found, roles, strict=True)}
-    warn_of_unused(table, used, chosen=columns is not None, harmless=harmless)
-    return Curve(table, frequency * hertz, values)
+    frequency = from_logarithm(table, found[0], frequency) * hertz
+    warn_of_unused(table, dict(zip(found, roles, strict=True)), columns, units, harmless)
+    return Curve(table, frequency, values)
 
 
 def chosen_trace(table: FileTable, names: Sequence[str], parameter: str | None) -> str:
@@ -122,6 +164,7 @@ def _roles(table: FileTable, columns: Columns, given: list[str]) -> tuple[Role, 
     if any(map(table.is_complex, among)):
         return _FREQUENCY, _COMPLEX
     if len(listed or table.numeric_columns) < 3:
+        refuse_unreadable(table, (*parts, *polar))
         raise ValueError(
             f"{table.path}: a sweep needs three columns: the frequency, and the real and imaginary parts or "
             "the magnitude and the phase. Save the phase too."
@@ -143,31 +186,38 @@ def _roles(table: FileTable, columns: Columns, given: list[str]) -> tuple[Role, 
     return parts
 
 
-def _linear_scale(table: FileTable, column: int, given: str) -> float:
+def _linear_scale(table: FileTable, column: int, given: str, signed: bool = True) -> float:
     """The factor to ohm, V or A; 1 for a plain ratio."""
     label = table.labels[column]
     given = "" if given.lower() in (*_LINEAR, *_PARTS) and given != "mA" else given
     if given or stated_unit(table, column, _VALUE_UNITS):
-        return scale_of(table, column, _MAGNITUDE, given, _MEND)[0]
+        return scale_of(table, column, _MAGNITUDE, given, _MEND, signed=signed)[0]
     found = re.search(r"[\[(]\s*([^\[\]()]{2,12}|[%W])\s*[\])]\W*$", label)
     if found and (is_unit(found[1]) or re.fullmatch(r"[mkuµ]U|.*\d[e^].*", found[1])) and found[1] != "V/V":
         raise UnitError(
             f"{table.path}: {table.title(column)} is in {found[1]}. Save it as a plain ratio, or in dB."
         )
-    return 1.0
+    refuse_factor(table, column, _MEND)
+    return take_sign(table, column) if signed else 1
 
 
 def _magnitude(table: FileTable, column: int, numbers: Real, given: str) -> Real:
     label = table.labels[column]
-    stated = bool(_DECIBELS.search(label))
+    # 20 log |H| and 10 log |H|² are both decibels.
+    by_ten = re.search(f"{_SQUARED}|power", unread(table, column), re.IGNORECASE)
+    stated = bool(take(table, column, _FORMULA.format(10 if by_ten else 20)) or _DECIBELS.search(label))
     in_decibels = bool(_DECIBELS.match(given)) if given else stated
     if given and in_decibels != stated and (stated or re.search(r"\blin", label, re.IGNORECASE)):
         table.warn(f"{table.title(column)} is read as {given}, as units= says, against its name.")
     if in_decibels:
-        if not given and (level := re.search(r"db(m|[uµμ]?v|w|fs)\b", label, re.IGNORECASE)):
-            table.warn(f"{table.title(column)} is a level in {level[0]}, and is taken as a ratio in dB.")
+        if not re.search(_FORMULA.format(20), unread(table, column), re.IGNORECASE):
+            take(table, column, rf"(?<=[|)])({_SQUARED})|power")
+        while take(table, column, r"/? ?(decibels?|(?<![a-z])db(?![a-z])|(?-i:dB(?![a-z]))|log(?=.?mag))"):
+            pass
+        numbers = numbers * take_sign(table, column, r"loss|attenuation", numbers)
         with np.errstate(over="ignore"):
             return 10 ** (numbers / 20)
+    numbers = from_logarithm(table, column, numbers) * take_sign(table, column)
     if numbers.min() < 0:
         raise ValueError(
             f"{table.where(numbers.argmin())}: {table.title(column)} is negative, as no linear magnitude is. "
@@ -181,7 +231,8 @@ def _magnitude(table: FileTable, column: int, numbers: Real, given: str) -> Real
             f"{table.title(column)} is taken as linear, but a remark speaks of dB. Say which it is with "
             'units=["", "linear"] or ["", "dB"].'
         )
-    return numbers * _linear_scale(table, column, given)
+    is_squared = not stated_unit(table, column, _VALUE_UNITS) and take(table, column, _SQUARED)
+    return (np.sqrt(numbers) if is_squared else numbers) * _linear_scale(table, column, given, signed=False)
 
 
 def _radians(table: FileTable, column: int, numbers: Real, given: str) -> Real:
@@ -199,4 +250,4 @@ def _radians(table: FileTable, column: int, numbers: Real, given: str) -> Real:
             ):
                 table.remarks.append(f"The phase wraps by {turn:.4g}, so it is in {unit}.")
                 return numbers * (2 * np.pi / turn)
-    return numbers * scale_of(table, column, _PHASE, given, _MEND)[0]
+    return numbers * scale_of(table, column, _PHASE, given, _MEND, signed=False)[0]

@@ -1,27 +1,32 @@
-"""Touchstone files, read by scikit-rf once each line is known to be whole.
+"""Reads one parameter from a Touchstone file of version 1 or 2 (IBIS Open Forum, Touchstone 2.1).
 
-scikit-rf takes the numbers as one stream, so a missing one would shift all that follow, and a frequency out
-of order would end the sweep. The lines are therefore checked here, where a message can name them.
+The numbers of a frequency may run over several lines. They are counted here line by line, so that a missing
+one is refused with its line, and does not shift all that follow.
 """
 
-import io
 import itertools
 import math
 import re
 from typing import NamedTuple
 
+import numpy as np
+
+from ....blocks.core.arrays import Complex, Real
 from ..tables.curves import Curve
 from ..tables.table import FileTable
-from ..units import plain
+from ..units import plain, unit_factor
 from .tables import chosen_trace
 
-_EXTENSION = re.compile(r"\.(?:[syzgh](\d{1,2})p|ts)(?:\.gz|\.xz)?$", re.IGNORECASE)
+_EXTENSION = re.compile(r"\.(?:[syzgh](\d{1,3})p|ts)(?:\.gz|\.xz)?$", re.IGNORECASE)
 _OPTIONS = re.compile(
-    r"^[ \t]*#((?:[ \t]*(?:[kmg]?hz|[syzgh]|ri|ma|db|r(?:[ \t]+[-+.,\de]+)+)\b)*)[ \t]*(?:!.*)?$", re.I | re.M
+    r"^[ \t]*#((?:[ \t]*(?:[kmg]?hz|[syzgh]|ri|ma|db)\b)*(?:[ \t]*r(?![^\W\d])[^!\n]*)?)[ \t]*(?:!.*)?$",
+    re.IGNORECASE | re.MULTILINE,
 )
 _DEFAULTS = {r"[kmg]?hz": "ghz", r"[syzgh]": "s", r"ri|ma|db": "ma"}
 # The frequency, the least noise figure, the best source reflection as a pair, and the noise resistance.
 _NOISE_ROW = 5
+_OHM_POWERS = {"s": (0, 0), "z": (1, 1), "y": (-1, -1), "h": (1, -1), "g": (-1, 1)}
+"""For the first port and the others: 1 where the parameter gives a voltage from a current, -1 the reverse."""
 
 
 class _Record(NamedTuple):
@@ -31,6 +36,17 @@ class _Record(NamedTuple):
     numbers: list[float]
 
 
+class _Options(NamedTuple):
+    """The option line: its number, what it says, R in ohm for all ports or for each, and any other words."""
+
+    line: int
+    unit: str
+    letter: str
+    form: str
+    resistances: list[float]
+    unknown: list[str]
+
+
 def is_touchstone(text: str, path: str) -> bool:
     """Whether a file has Touchstone's extension, or an option line that could be no table's header."""
     words = (found[1].lower().split() for found in _OPTIONS.finditer(plain(text)))
@@ -38,83 +54,130 @@ def is_touchstone(text: str, path: str) -> bool:
 
 
 def touchstone_curve(text: str, path: str, parameter: str | None, decimal: str | None) -> Curve:
-    """One parameter of a Touchstone file of version 1 or 2, in Hz, and in ohm or siemens if it is Z or Y."""
-    from skrf.io import Touchstone
-
-    text = plain(text)
-    unit, letter, form, resistance, start = _options(text, path)
-    keywords, rows = _parts(text, path, start, decimal)
+    """One parameter of the file, at frequencies in Hz. Impedances are in ohm, and admittances in siemens."""
+    options = _options(text := plain(text), path)
+    keywords, rows = _parts(text, path, options.line, decimal)
     ports = _ports(path, keywords, rows)
-    is_full = keywords.get("matrix format", "full") == "full"
-    records = _records(path, rows, 1 + (2 * ports**2 if is_full else ports * (ports + 1)), ports)
+    stored = _stored_order(path, keywords, ports)
+    records = _records(path, rows, 1 + 2 * len(stored), ports)
     if (stated := keywords.get("number of frequencies")) not in (None, str(len(records))):
         raise ValueError(f"{path} states {stated} frequencies and holds {len(records)}. It may be cut short.")
-    if "mixed-mode order" in keywords:
-        raise ValueError(f"{path} holds mixed-mode parameters. Save single-ended ones, or one trace as CSV.")
-    # As version 2 and as S, so that scikit-rf neither ends at a lower frequency nor converts the values.
-    header = ["[Version] 2.0", f"# {unit} s {form} r 50", f"[Number of Ports] {ports}"]
-    header += [
-        f"[{key}] {keywords[key]}" for key in ("two-port data order", "matrix format") if key in keywords
-    ]
-    stream = io.StringIO("\n".join(header + [" ".join(map(repr, record.numbers)) for record in records]))
-    stream.name = "sweep.ts"
-    try:
-        frequency, matrices = Touchstone(stream).get_sparameter_arrays()
-    except (ValueError, IndexError) as error:
-        raise ValueError(f"{path} is no valid Touchstone file: {error}. Save it again.") from None
-
     table = FileTable(path, (), (), [record.line for record in records])
-    places = list(itertools.product(range(ports), repeat=2))
-    names = [f"{letter.upper()}{i + 1}{'_' * (ports > 9)}{j + 1}" for i, j in places]
-    name = chosen_trace(table, names, parameter)
-    table.uses.append(f"{name}, as {form.upper()} at frequencies in {unit}")
-    # Version 1 holds Z and Y relative to the reference resistance, and version 2 as they are.
-    power = 0 if "version" in keywords else {"s": 0, "z": 1, "y": -1}[letter]
-    return Curve(table, frequency, matrices[:, *places[names.index(name)]] * resistance**power)
+    if options.unknown:
+        table.warn(
+            f"{' '.join(options.unknown)!r:.60} in the option line is not understood, and is not used."
+        )
+    places = _names(path, options.letter, keywords, ports)
+    row, column = places[name := chosen_trace(table, list(places), parameter)]
+    table.uses.append(f"{name}, as {options.form.upper()} at frequencies in {options.unit}")
+    numbers = np.array([record.numbers for record in records])
+    if options.form == "ma" and (negative := (numbers[:, 1::2] < 0).any(axis=1)).any():
+        raise ValueError(
+            f"{table.where(negative.argmax())}: a magnitude is negative, as only one in decibels can be. If "
+            "they are decibels, write DB in the option line, in place of MA."
+        )
+    pair = 1 + 2 * stored.index((row, column) if (row, column) in stored else (column, row))
+    values = _complex(options.form, numbers[:, pair], numbers[:, pair + 1])
+    if not (finite := np.isfinite(values) & np.isfinite(numbers[:, 0])).all():
+        raise ValueError(f"{table.where(finite.argmin())}: {name} is not a finite number. Remove the line.")
+    if "version" not in keywords or keywords["version"].startswith("1"):
+        values = values * _normalisation(path, options, ports, row, column)
+    return Curve(table, numbers[:, 0] * unit_factor(options.unit, "Hz"), values)
 
 
-def _options(text: str, path: str) -> tuple[str, str, str, float, int]:
-    """The unit, the kind of parameter, the format and the resistance in ohm, and the option line's number."""
+def _complex(form: str, first: Real, second: Real) -> Complex:
+    with np.errstate(all="ignore"):
+        if form == "ri":
+            return np.asarray(first + 1j * second, complex)
+        return (first if form == "ma" else 10 ** (first / 20)) * np.exp(1j * np.radians(second))
+
+
+def _normalisation(path: str, options: _Options, ports: int, row: int, column: int) -> float:
+    """Version 1 holds all but S relative to the reference resistances, as in Z_ij = z_ij √(R_i R_j)."""
+    if options.letter == "s":
+        return 1
+    if len(options.resistances) not in (1, ports):
+        raise ValueError(f"{path}, line {options.line}: give R one resistance, or one for each port.")
+    resistances, powers = options.resistances * ports, _OHM_POWERS[options.letter]
+    return math.sqrt(math.prod(resistances[port] ** powers[port > 0] for port in (row, column)))
+
+
+def _stored_order(path: str, keywords: dict[str, str], ports: int) -> list[tuple[int, int]]:
+    """The (row, column) of each pair of numbers. A triangle is that of a symmetric matrix."""
+    places = [(i, j) for i in range(ports) for j in range(ports)]
+    form = keywords.get("matrix format", "full")
+    order = keywords.get("two-port data order", "21_12")
+    if form not in ("full", "lower", "upper") or order not in ("21_12", "12_21"):
+        raise ValueError(f"{path}: the matrix format {form!r:.20} or its order {order!r:.20} is unknown.")
+    if form != "full":
+        return [(i, j) for i, j in places if i == j or (i > j) == (form == "lower")]
+    return [(j, i) for i, j in places] if ports == 2 and order == "21_12" else places
+
+
+def _names(path: str, letter: str, keywords: dict[str, str], ports: int) -> dict[str, tuple[int, int]]:
+    """The (row, column) of each parameter, by a name such as S21, or SDD21 for mixed modes."""
+    modes, numbers = [""] * ports, list(range(1, ports + 1))
+    if entries := keywords.get("mixed-mode order", "").upper().split():
+        if len(entries) != ports or not all(re.fullmatch(r"S\d+|[DC]\d+,\d+", entry) for entry in entries):
+            raise ValueError(
+                f"{path}: [Mixed-Mode Order] needs an entry such as D1,2 for each port. Mend it."
+            )
+        # A pair of ports counts as one, and they are numbered by the lower port of each.
+        lowest = [min(map(int, entry[1:].split(","))) for entry in entries]
+        modes, numbers = [entry[0] for entry in entries], [sorted(set(lowest)).index(k) + 1 for k in lowest]
+    return {
+        f"{letter.upper()}{modes[i]}{modes[j]}{numbers[i]}{'_' * (ports > 9)}{numbers[j]}": (i, j)
+        for i, j in itertools.product(range(ports), repeat=2)
+    }
+
+
+def _options(text: str, path: str) -> _Options:
     lines = [found for found in _OPTIONS.finditer(text) if found[1].strip()] or list(_OPTIONS.finditer(text))
     if not lines:
         raise ValueError(
             f'{path} has no Touchstone option line, such as "# Hz S RI R 50". Add one, or if it is a plain '
             "table, end its name in .txt."
         )
-    words, numbers = (
-        lines[0][1].lower().split(),
-        [text.count("\n", 0, found.start()) + 1 for found in lines[:2]],
-    )
-    if any(found[1].lower().split() != words for found in lines):
-        raise ValueError(
-            f"{path} has option lines that differ, after line {numbers[0]}. Keep one sweep in a file."
-        )
+    line = text.count("\n", 0, lines[0].start()) + 1
+    if any(found[1].lower().split() != lines[0][1].lower().split() for found in lines):
+        raise ValueError(f"{path} has option lines that differ, after line {line}. Keep one sweep in a file.")
+    words = re.findall(r"[-+]?\d[\d.,]*(?:e[-+]?\d+)?|[^\W\d]+|[^\s=()]", lines[0][1].lower())
     unit, letter, form = (
         next((word for word in words if re.fullmatch(pattern, word)), default)
         for pattern, default in _DEFAULTS.items()
     )
-    if letter in "gh":
-        raise ValueError(f"{path} holds {letter.upper()} parameters. Save S, Z or Y parameters instead.")
-    resistance = _number(words[words.index("r") + 1], path, numbers[0], None) if "r" in words else 50.0
-    return unit, letter, form, resistance, numbers[0]
+    numbers = [word for word in words if word[-1].isdigit() or word[0].isdigit()]
+    unknown = [word for word in words if word not in (unit, letter, form, *numbers, "r", "ohm", "ohms", "ω")]
+    resistances = [_number(word, path, line, None) for word in numbers] if "r" in words else [50.0]
+    if letter != "s" and (unknown or min(resistances, default=1) <= 0):
+        raise ValueError(f"{path}, line {line}: give R as a positive number of ohms, as in R 50.")
+    return _Options(line, unit, letter, form, resistances, unknown)
 
 
 def _parts(text: str, path: str, start: int, decimal: str | None) -> tuple[dict[str, str], list[_Record]]:
     """The keywords of version 2, and each line of numbers below the option line."""
     keywords: dict[str, str] = {}
-    rows, in_data = [], True
+    rows, last = [], ""
     for number, whole in enumerate(text.split("\n"), 1):
         line = whole.partition("!")[0].strip()
         if found := re.fullmatch(r"\[([^\]]*)\](.*)", line.lower()):
-            keywords[found[1]] = found[2].strip()
-            in_data = found[1] == "network data"
-        elif line and not line.startswith("#") and in_data:
-            if number < start and not re.fullmatch(r"[-+.,\d\seE]+", line):
-                continue  # A title that has lost its "!".
+            keywords[last := " ".join(found[1].split())] = found[2].strip()
+            rows = [] if last == "network data" and "end" not in keywords else rows
+        elif not line or line.startswith("#") or last in ("noise data", "begin information", "end"):
+            continue
+        elif last in ("reference", "mixed-mode order") and _is_short(keywords, last):
+            keywords[last] += f" {line}"
+        elif number > start or re.fullmatch(r"[-+.,\d\seE]+", line):  # Else a title that has lost its "!".
             rows.append(_Record(number, [_number(word, path, number, decimal) for word in line.split()]))
     if not rows:
         raise ValueError(f"{path} has no rows of numbers. Save the sweep again.")
     return keywords, rows
+
+
+def _is_short(keywords: dict[str, str], keyword: str) -> bool:
+    """Whether a keyword with an entry for each port goes on in the next line."""
+    ports = keywords.get("number of ports", "")
+    return ports.isdecimal() and len(keywords[keyword].split()) < int(ports)
 
 
 def _number(word: str, path: str, line: int, decimal: str | None) -> float:
@@ -124,13 +187,11 @@ def _number(word: str, path: str, line: int, decimal: str | None) -> float:
             f'{path}, line {line}: in {word!r} the comma may part thousands. If not, give decimal=",".'
         )
     try:
-        if math.isfinite(value := float(word.replace(",", "."))):
-            return value
+        return float(word.replace(",", "."))
     except ValueError:
-        pass
-    raise ValueError(
-        f"{path}, line {line}: {word!r:.40} is not a finite number. Mend the line, or start it with !."
-    )
+        raise ValueError(
+            f"{path}, line {line}: {word!r:.40} is not a finite number. Mend the line, or start it with !."
+        ) from None
 
 
 def _ports(path: str, keywords: dict[str, str], rows: list[_Record]) -> int:
@@ -155,8 +216,9 @@ def _records(path: str, rows: list[_Record], size: int, ports: int) -> list[_Rec
                 break
             records.append(_Record(row.line, []))
         records[-1].numbers.extend(row.numbers)
-        # The frequency makes a first line odd. All other numbers come in pairs.
-        if damaged := len(row.numbers) % 2 != is_new or len(records[-1].numbers) > size:
+        # The frequency makes a first line odd. A second line just like it is the next frequency.
+        repeats = not is_new and len(row.numbers) % 2 and len(records[-1].numbers) == 2 * len(row.numbers) > 2
+        if damaged := repeats or len(records[-1].numbers) > size:
             break
     if damaged or len(records[-1].numbers) != size:
         raise ValueError(

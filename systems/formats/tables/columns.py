@@ -8,6 +8,7 @@ import numpy as np
 
 from ....blocks.core import checks
 from ..units import UnitError, is_unit, label_unit, plain, unit_factor
+from .headers import take, take_sign, take_unit, unread
 from .table import FileTable
 
 Columns = Sequence[str | int] | str | int | None
@@ -16,9 +17,10 @@ Units = Sequence[str] | str | None
 _PART = re.compile(r"\b(re|im|real|imag|imaginary)\b\.?( part)?", re.IGNORECASE)
 _BRACKETED = re.compile(r"[\[(]([^\[\]()]+)[\])]\W*$")
 _POWER_OF_TEN = re.compile(
-    r"10\s*(\^|\*\*|[⁰¹²³⁴-⁹⁻])|\b1(\.0*)?e[-+]?\d|[x×*/]\s*10+\b|[\[(]\s*(10+|[kgunpµ]|kilo|mega|milli)[-\s*]",
+    r"10\s*(\^|\*\*)|\b1(\.0*)?e[-+]?\d|[x×*/]\s*10+\b|[\[(]\s*(10+|[kgunpµ]|kilo|mega|milli)[-\s*]",
     re.IGNORECASE,
 )
+_ANGULAR = r"(?<![^\W_])(angular|omega|ω|w)(?![^\W_])"
 UNCERTAINTY = re.compile(r"\b(err|errors?|uncertainty|unc|std|stdev|sigma|σ|tolerance)\b")
 LABELLING = re.compile(r"(mode|row|line|point|bunch|train)? ?(no|nr|num|number|id|idx|index|name|label)?")
 
@@ -34,12 +36,15 @@ class Role(NamedTuple):
         Regular expressions for the names of columns that hold it, and that do not; see `name_of`.
     units
         What its unit may convert to, the preferred one first.
+    words
+        A regular expression for the words and symbols that may stand in its label and change nothing.
     """
 
     name: str
     pattern: str
     units: tuple[str, ...] = ()
     unless: str = ""
+    words: str = ""
 
 
 def name_of(table: FileTable, column: int, units: Sequence[str] = ()) -> str:
@@ -107,10 +112,13 @@ def find_columns(
             elsewhere = any(column in matches for matches in by_name.values())
             if column not in by_name[role] and (elsewhere or is_other(table, column, role)):
                 table.warn(f"{table.title(column)} is read as the {role.name}, against its name.")
+                table.doubted.add(column)
         return chosen
     found: dict[Role, int] = {}
     for role in roles:
-        matches = [k for k in by_name[role] if k not in found.values()]
+        # Two columns that are equal throughout leave no choice to make.
+        left = [k for k in by_name[role] if k not in found.values()]
+        matches = [*{(stated_unit(table, k, role.units), *table.cells[k]): k for k in left[::-1]}.values()]
         if len(matches := matches if len(matches) < 2 else _with_unit(table, role, matches)) == 1:
             found[role] = matches[0]
     free = [k for k in table.numeric_columns if not any(k in matches for matches in by_name.values())]
@@ -124,15 +132,26 @@ def find_columns(
         in_order
         and len(free) == len(missing)
         and not any(
-            by_name[r] or is_other(table, k, r) or _other_unit(table, k, r) for r, k in by_place.items()
+            by_name[r] or is_other(table, k, r) or other_unit(table, k, r) for r, k in by_place.items()
         )
     ):
+        refuse_unreadable(table, missing)
         listed = ", ".join(table.title(k) for k in table.numeric_columns[:12])
         raise ValueError(f"{table.path}: it is not clear which holds the {missing[0].name}: {listed}. {mend}")
     for role, column in by_place.items():
         if not LABELLING.fullmatch(name_of(table, column, role.units)):
             table.warn(f"{table.title(column)} is taken as the {role.name}, by its place alone. {mend}")
+            table.doubted.add(column)
     return [(found | by_place)[role] for role in roles]
+
+
+def refuse_unreadable(table: FileTable, roles: Sequence[Role]) -> None:
+    """If a column is named as one of `roles` but holds no numbers, raise the error that shows its cell."""
+    for column in range(len(table.cells)):
+        if column not in table.numeric_columns and any(
+            role.pattern and re.search(role.pattern, name_of(table, column, role.units)) for role in roles
+        ):
+            table.numbers(column)
 
 
 def listed_columns(table: FileTable, columns: Columns) -> list[str | int]:
@@ -166,9 +185,18 @@ def given_units(
 
 
 def scale_of(
-    table: FileTable, column: int, role: Role, given: str | None, mend: str, *, prefer_mega: bool = False
+    table: FileTable,
+    column: int,
+    role: Role,
+    given: str | None,
+    mend: str,
+    *,
+    prefer_mega: bool = False,
+    signed: bool = True,
 ) -> tuple[float, str]:
     """The factor from a column's numbers to one of the role's units, and that unit.
+
+    It includes a power of ten in the label's unit, as in "[1e3 Ohm]", and a minus sign ahead of the label.
 
     Parameters
     ----------
@@ -180,6 +208,8 @@ def scale_of(
         How to give a unit, for the message if there is none.
     prefer_mega
         As for `unit_factor`.
+    signed
+        False if the user's option sign= speaks for this column, so that a minus sign is not applied again.
 
     Returns
     -------
@@ -187,11 +217,9 @@ def scale_of(
     unit : str
     """
     stated = stated_unit(table, column, role.units)
-    if not given and _POWER_OF_TEN.search(table.labels[column]):
-        raise UnitError(
-            f"{table.path}: {table.title(column)} has a factor apart from its unit. Write it as a prefix, "
-            f"as in kOhm, or give {mend}."
-        )
+    power = take_unit(table, column, re.escape(stated)) if stated else 1
+    if not given:
+        refuse_factor(table, column, mend)
     if (written := given or stated) is None:
         wanted = " or ".join(role.units)
         raise UnitError(
@@ -205,11 +233,24 @@ def scale_of(
         except UnitError as error:
             failures.append(error)
             continue
-        stated = stated or _other_unit(table, column, role)
+        if unit == "Hz":  # An ω is understood only where the unit or the label says what became of 2π.
+            take(table, column, _ANGULAR + ("" if "rad" in written.lower() else r" ?/ ?\(?2 ?\*?(π|pi)"))
+        stated = stated or other_unit(table, column, role)
         if given and stated and plain(given).lower() != stated.lower() and not _same(stated, unit, factor):
             table.warn(f"{table.title(column)} is read in {given}, as units= says, not in {stated}.")
-        return factor, unit
+            table.doubted.add(column)
+        sign = take_sign(table, column) if signed else 1
+        return sign * factor * (1 if given else power), unit
     raise UnitError(f"{table.path}, {table.title(column)}: {failures[0]} Mend the header, or give {mend}.")
+
+
+def refuse_factor(table: FileTable, column: int, mend: str) -> None:
+    """Refuse a power of ten beside the unit, as in "Z x 1000": it may have been applied, or be left to us."""
+    if _POWER_OF_TEN.search(unread(table, column)):
+        raise UnitError(
+            f"{table.path}: {table.title(column)} has a factor apart from its unit. Write it as a prefix, "
+            f"as in kOhm, or give {mend}."
+        )
 
 
 def _with_unit(table: FileTable, role: Role, among: Sequence[int]) -> list[int]:
@@ -220,7 +261,7 @@ def _with_unit(table: FileTable, role: Role, among: Sequence[int]) -> list[int]:
     return []
 
 
-def _other_unit(table: FileTable, column: int, role: Role) -> str | None:
+def other_unit(table: FileTable, column: int, role: Role) -> str | None:
     """A unit in brackets that is none of the role's."""
     found = _BRACKETED.search(table.labels[column][-100:])
     if found and found[1] != "1" and is_unit(found[1]) and not stated_unit(table, column, role.units):

@@ -1,14 +1,16 @@
 """CSV and plain-text tables as people save them: finding the delimiter, the header and the rows."""
 
 import csv
+import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
 from typing import NamedTuple
 
-from ..units import is_unit, label_unit
+from ..units import UnitError, is_unit, label_unit, plain, unit_factor
 from .sections import (
     COMMENT,
     NO_ERROR_CELL,
@@ -35,6 +37,8 @@ _WORD = re.compile(r'"[^"]*"|[^ \t]+')
 _BRACKETED = r"\[[^\]]{0,40}+\]|\([^)]{0,40}+\)"
 _LABEL = re.compile(rf'"[^"]*"|(?:{_BRACKETED}|\S)+(?:\s+(?:{_BRACKETED}|(?:/|in)\s+\S+))*', re.IGNORECASE)
 _TWO_LABELS = re.compile(r"\S(\s\s+|\t)[^\s\[(/]")
+_WITH_UNIT = re.compile(r"([-+]?[\d.,]+)(?:[eE]([-+]?\d{1,3}))?(?: |(?=\D\D|[°%]))([^\d\s.,;+-][^\s,;]*)")
+_LONGEST_QUANTITY = 50  # Characters.
 _JOINED = {",": re.compile(r"\d[;|\t]\s*[+-]?\d|^[+-]?\d+ +[+-]?\d+$"), _SPACES: re.compile(r"\d[;|][+-]?\d")}
 
 
@@ -108,16 +112,46 @@ def _table(lines: list[Line], path: str, decimal: str | None) -> FileTable:
     for k, line in lines[len(above) :]:
         if note := line[len(_without_remark(line)) :] if k in rows else line * (line not in heading):
             notes.append((k, note))
+    columns = list(zip(*(cells for _, cells in numbered), strict=True))
+    labels, columns = zip(*map(_unit_into_label, labels, columns), strict=True)
     return FileTable(
         path,
         labels,
-        list(zip(*(cells for _, cells in numbered), strict=True)),
+        columns,
         [k for k, _ in numbered],
         decimal,
         point_is_usual=layout.delimiter != ";",
         code="CST" if any(map(_FROM_CST.match, above)) else None,
         notes=notes,
     )
+
+
+def _with_unit(cell: str) -> re.Match[str] | None:
+    """The number, its exponent and its unit, of a cell such as "1.5 kHz"."""
+    found = _WITH_UNIT.fullmatch(plain(cell)) if len(cell) < _LONGEST_QUANTITY else None
+    return found if found and (is_unit(found[3]) or found[3].lower().startswith("db")) else None
+
+
+def _unit_into_label(label: str, cells: Sequence[str]) -> tuple[str, Sequence[str]]:
+    """A column whose cells all have a unit, as one with the first cell's unit in its label."""
+    if not (first := _with_unit(cells[0])):
+        return label, cells
+    numbers, unit = [], first[3]
+    for cell in cells:
+        exponent = None
+        if found := _with_unit(cell):
+            with suppress(UnitError):
+                exponent = 0 if found[3] == unit else math.log10(unit_factor(found[3], unit))
+        if found and exponent is not None and math.isclose(exponent, round(exponent), abs_tol=1e-9):
+            exponent = round(exponent) + int(found[2] or 0)
+            numbers.append(f"{found[1]}e{exponent}" if exponent else found[1])
+        elif looks_numeric(cell):  # A bare number among them has no unit that is known.
+            return label, cells
+        else:
+            numbers.append(cell)
+    stated = label_unit(label, [unit]) if is_unit(unit) else None
+    name = stated[0] if stated and "]" not in label.rstrip("] ") else label.replace(f"[{unit}]", "")
+    return f"{name} [{unit}]".strip(), numbers
 
 
 def _without_remark(line: str) -> str:
@@ -134,7 +168,8 @@ def _split(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(delimiter)
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    cells = [cell.strip().strip('"') for cell in cells]
+    cells = [(cell.strip("'") if cell[:1] == "'" else cell).strip() for cell in cells]  # Z' keeps its prime.
     if delimiter == _SPACES:
         return [cell for cell in cells if cell]
     while cells and not cells[-1]:
@@ -144,7 +179,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _numeric(cells: list[str]) -> tuple[bool, ...]:
     """Which cells are numbers, up to the last that is."""
-    flags = [looks_numeric(cell) for cell in cells]
+    flags = [looks_numeric(cell) or bool(_with_unit(cell)) for cell in cells]
     while flags and not flags[-1]:
         flags.pop()
     return tuple(flags)

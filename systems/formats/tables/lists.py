@@ -4,12 +4,15 @@ import json
 import re
 from typing import Any
 
-from .sections import is_comment, numbered_lines
+from .sections import Line, is_comment, numbered_lines
 from .table import FileTable, check_size, looks_numeric
 
 _JSON_START = re.compile(r'\s*(\{\s*"|\[\s*[-\d\[{tf](?!\w*\]\s*\S))')
 _NAME = re.compile(
     r"bucket|slot|time|bunch|curr|charge|inten|fill|pattern|beam|^[iqt]b?(\b|_)", re.IGNORECASE
+)
+_BUCKETS_OF_A_BEAM = re.compile(
+    r"\W*(b|beam) ?\d[^,;\t]*(bucket|slot)[^,;\t]*([,;\t] *\d+){3}", re.IGNORECASE
 )
 _AROUND_JSON = re.compile(r"^[ \t]*(//|#|```).*", re.MULTILINE)  # Comments and fences, as people add them.
 _FEWEST_IN_A_LIST = 3  # Two numbers on a line are a bucket and its current.
@@ -49,9 +52,23 @@ def json_table(text: str, path: str) -> FileTable:
     return table
 
 
-def row_table(text: str, path: str, decimal: str | None) -> FileTable | None:
-    """The table of a file with one line of values, or with two that each start with a name; else None."""
+def row_tables(text: str, path: str, decimal: str | None) -> list[FileTable]:
+    """The tables of a file whose values run along its lines; none if they do not.
+
+    Each line that lists the buckets of a beam, as in the LHC's filling schemes, is a table of its own.
+    """
     lines = numbered_lines(text)
+    beams = [_cells(line, decimal) for _, line in lines if _BUCKETS_OF_A_BEAM.match(line)]
+    if not beams:
+        return [table] if (table := _row_table(lines, path, decimal)) else []
+    return [
+        FileTable(path, row[:1], [row[1:]], range(1, len(row)), decimal, place="entry", page=page)
+        for page, row in enumerate(beams, 1)
+    ]
+
+
+def _row_table(lines: list[Line], path: str, decimal: str | None) -> FileTable | None:
+    """The table of a file with one line of values, or with two that each start with a name; else None."""
     content = [line for _, line in lines if not is_comment(line)]
     rows = [_cells(line, decimal) for line in content[-2:]]
     rows = [row for row in rows if sum(map(looks_numeric, row)) >= _FEWEST_IN_A_LIST]

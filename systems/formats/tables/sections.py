@@ -1,6 +1,7 @@
 """Sorts the lines of a text file into comments, an instrument's settings, and a section for each table."""
 
 import re
+from itertools import groupby, pairwise
 
 from .table import looks_numeric
 
@@ -28,9 +29,13 @@ _MOST_LINES_IN_A_CELL = 20  # A longer one is a stray quote rather than a remark
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+−]?[.,]?\d""")
 _SETTING = re.compile(
     r"""["']?[^\W\d_]{3}[^,;:=\t]{0,80}[,;:=\t][ "']*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?"""
-    r"""[ "']*([,;\t]?[ "']*[^\W\d_]{1,4})?[\s,;"']*"""
+    r"""[ "']*([,;\t]?[ "']*[^\W\d_]{1,4}(/Hz)?)?[\s,;"']*"""
 )
 """A name, one number, and at most a unit."""
+_SURE_SETTING = re.compile(
+    r"\W*([^\W\d_]{2,}[ _-][^\W\d_]{2}|trace|values|points|.*\d[ ,;\t]+[a-z]{2}|jitter)", re.I
+)
+_FREQUENCY_FIRST = re.compile(r"\W*(f|freq[a-z]*|offset)(?![a-z])", re.IGNORECASE)
 
 
 def is_comment(line: str) -> bool:
@@ -81,16 +86,38 @@ def split_sections(lines: list[Line]) -> list[list[Line]]:
     return [lines[start:end] for start, end in zip(starts, [*starts[1:], len(lines)], strict=True)]
 
 
-def without_settings(text: str) -> tuple[str, list[Line]]:
-    """`text` blanked up to an instrument's last setting above its rows, and those lines with their numbers.
+def traces_with_settings(text: str) -> list[tuple[str, list[Line]]]:
+    """For each of an instrument's traces: `text` with all else blanked, and the settings above it.
 
-    What stands between that setting and the first row stays, since it may be the columns' header.
+    What stands between the last setting and the first row stays, since it may be the columns' header. Results
+    below the last trace come as settings with no rows.
     """
-    lines = text.splitlines(keepends=True)
-    first = next((k for k, line in enumerate(lines) if _STARTS_WITH_NUMBER.match(line)), 0)
-    count = max((k + 1 for k in range(first) if _SETTING.fullmatch(lines[k][:300])), default=0)
-    settings = [(k + 1, line.strip()) for k, line in enumerate(lines[:count]) if line.strip()]
-    return "\n" * count + "".join(lines[count:]), settings
+    lines = text.split("\n")
+    parts: list[tuple[int, int]] = []  # The lines of each set of settings, from the first to after the last.
+    for is_row, run in groupby(range(len(lines)), lambda k: bool(_STARTS_WITH_NUMBER.match(lines[k]))):
+        gap = [] if is_row else list(run)
+        if settings := _settings(lines, gap):
+            parts.append((gap[0], settings[-1] + 1 if gap[-1] + 1 < len(lines) else len(lines)))
+    if not parts or parts[0][0]:
+        parts.insert(0, (0, 0))
+    return [
+        (
+            "\n" * rows + "\n".join(lines[rows:end]),
+            [(k + 1, lines[k].strip()) for k in range(start, rows) if lines[k].strip()],
+        )
+        for (start, rows), (end, _) in pairwise([*parts, (len(lines), 0)])
+    ]
+
+
+def _settings(lines: list[str], gap: list[int]) -> list[int]:
+    """Those lines of a `gap` between rows that are settings. A damaged row, as "NaN,-80", looks like one."""
+    if gap and gap[0]:  # Among the rows, only a name that no damaged cell has shows that settings begin.
+        found = [k for k in gap if _SETTING.fullmatch(lines[k][:300])]
+        return found if any(_SURE_SETTING.match(lines[k]) for k in found) else []
+    headers = [k for k in gap if _FREQUENCY_FIRST.match(lines[k]) and looks_like_header(lines[k])]
+    found = [k for k in gap if _SETTING.fullmatch(lines[k][:300]) and not looks_numeric(_words(lines[k])[0])]
+    headers = [k for k in headers if k not in found]
+    return [k for k in found if not headers or k < headers[-1] or _SURE_SETTING.match(lines[k])]
 
 
 def _words(line: str) -> list[str]:

@@ -6,10 +6,11 @@ from dataclasses import replace
 from ....blocks.core import checks
 from ..text import FilePath, decode, read_unpacked
 from .abci import abci_tables, is_abci
+from .citi import citi_table, is_citi
 from .delimited import delimited_tables
-from .lists import is_json, json_table, row_table
+from .lists import is_json, json_table, row_tables
 from .sdds import is_sdds, sdds_tables
-from .sections import without_settings
+from .sections import traces_with_settings
 from .table import FileTable
 
 
@@ -22,7 +23,7 @@ def read_tables(
     along_a_row: bool = False,
     with_settings: bool = False,
 ) -> list[FileTable]:
-    """The tables of a text, CSV, JSON, ABCI or SDDS file, which may be compressed.
+    """The tables of a text, CSV, JSON, ABCI, CITI or SDDS file, which may be compressed.
 
     Parameters
     ----------
@@ -54,14 +55,18 @@ def read_tables(
             raise ValueError(f"{name} has several pages. Choose one with page=, counting from 1.")
     elif is_abci(text):
         tables = abci_tables(text, name)
+    elif is_citi(text):
+        tables = [citi_table(text, name)]
     elif is_json(text):
         tables = [json_table(text, name)]
-    elif along_a_row and (table := row_table(text, name, decimal)):
-        tables = [table]
+    elif along_a_row and (lists := row_tables(text, name, decimal)):
+        tables = lists
     else:
-        text, settings = without_settings(text) if with_settings else (text, [])
-        tables = delimited_tables(text, name, decimal)
-        tables = [replace(table, notes=[*settings, *table.notes]) for table in tables]
+        tables = (
+            _instrument_tables(text, name, decimal)
+            if with_settings
+            else delimited_tables(text, name, decimal)
+        )
     if (page or 1) > len(tables) or not tables[(page or 1) - 1].lines:
         raise ValueError(f"{name} has {len(tables)} page(s), and no rows on page {page or 1}.")
     chosen = tables[(page or 1) - 1]
@@ -71,6 +76,18 @@ def read_tables(
         return tables
     chosen.remarks.append(f"Page {page} of {len(tables)}.")
     return [chosen]
+
+
+def _instrument_tables(text: str, path: str, decimal: str | None) -> list[FileTable]:
+    """The tables of each trace, with its own settings as notes. Results below the last are not used."""
+    tables: list[FileTable] = []
+    for rows, settings in traces_with_settings(text):
+        if tables and not rows.strip():
+            tables[-1].remarks.append(f"The results from line {settings[0][0]} are not used.")
+            continue
+        for table in delimited_tables(rows, path, decimal):
+            tables.append(replace(table, notes=[*settings, *table.notes], page=len(tables) + 1))
+    return tables
 
 
 def several(tables: Sequence[FileTable], what: str) -> ValueError:

@@ -67,6 +67,10 @@ class FileTable:
         Which table of the file this is, from 1.
     uses, remarks
         For the `Reading`: what the columns were used as, and what was assumed or left out.
+    unread
+        For each column, what a reader has not yet understood of its label; see headers.py.
+    doubted
+        The columns of which a warning has said that they are read against their label, or without it.
     """
 
     path: str
@@ -81,6 +85,8 @@ class FileTable:
     page: int = 1
     uses: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    unread: dict[int, str] = field(default_factory=dict)
+    doubted: set[int] = field(default_factory=set)
 
     def warn(self, text: str) -> None:
         """Give a warning about the file, and keep it among the remarks."""

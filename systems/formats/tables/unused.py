@@ -1,4 +1,4 @@
-"""Warns of the columns that a reader did not use, and records what it read.
+"""Warns of the columns and the words that a reader did not use, and records what it read.
 
 All readers keep one rule: whatever is in a file and could change the answer is used, or named in a warning.
 """
@@ -10,7 +10,8 @@ import numpy as np
 
 from ..readings import Reading, record
 from ..units import is_unit
-from .columns import LABELLING, UNCERTAINTY, Role, name_of, named
+from .columns import LABELLING, UNCERTAINTY, Columns, Role, Units, name_of, named
+from .headers import unknown_words
 from .table import FileTable
 
 _REMARKS = re.compile(r"comment|remark|note|date|timestamp|unnamed 0")
@@ -22,14 +23,25 @@ _SWITCHES = {"yes", "no", "y", "n", "true", "false", "on", "off", "x"}
 
 
 def warn_of_unused(
-    table: FileTable, used: Mapping[int, str], *, chosen: bool = False, harmless: Collection[int] = ()
+    table: FileTable, used: Mapping[int, Role], columns: Columns, units: Units, harmless: Collection[int] = ()
 ) -> None:
-    """Note what each column was used as, and warn of the unused ones that could change the answer.
+    """Note the role of each column that was `used`, and warn of what was not and could change the answer.
 
-    Those in `harmless` cannot, nor can labels, remarks and uncertainties. If the user has `chosen` the
-    columns, only those are warned of whose names suggest a factor on the others.
+    That is any word above a used column that the reader has not understood, unless the user has given both
+    `columns` and `units`. And it is any unused column, but for those in `harmless`, and for labels, remarks
+    and uncertainties. If the user has chosen the `columns`, only those are warned of whose names suggest a
+    factor on the others.
     """
-    table.uses.extend(f"{table.title(column)}: {use}" for column, use in sorted(used.items()))
+    chosen = columns is not None
+    for column, role in sorted(used.items()):
+        table.uses.append(f"{table.title(column)}: {role.name}")
+        is_settled = column in table.doubted or (chosen and units is not None)
+        if not is_settled and (words := unknown_words(table, column, role.words)):
+            table.warn(
+                f"{table.title(column)} is read as the {role.name} as it stands, without regard to "
+                f"{', '.join(map(repr, words[:10])):.200}. If that changes its meaning, convert the column; "
+                "if not, rename it, or give both columns= and units=."
+            )
     unused = [k for k, cells in enumerate(table.cells) if k not in used and any(cells)]
     doubtful = [k for k in unused if k not in harmless and _could_matter(table, k, chosen)]
     if others := [k for k in unused if k not in doubtful]:

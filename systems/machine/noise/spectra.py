@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,8 @@ from scipy.special import exprel
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ....blocks.core.checks import Hertz, Radians
+
+SIGNAL_UNITS = ("rad", "Hz", "V", "A", "s", "")
 
 _HIGHEST_LEVEL = 90
 """In dBc/Hz. Free-running oscillators pass 0 close to the carrier, but a level above this has lost its
@@ -30,6 +33,12 @@ class Spectrum:
         Positive and rising, in Hz, shape (rows,). There are two rows or more.
     density
         In the signal's unit squared per Hz, such as rad²/Hz, shape (rows,). One number is a flat density.
+    unit
+        The signal's: "rad", "s", "Hz", "V", "A", "" for a ratio, or "dBc" for a phase or a ratio. The
+        spectrum is then converted for the input that it drives, or refused. With None it is in the input's.
+    is_scaled
+        Whether a factor was applied that may have changed the unit, as a mixer's rad/V does. If the `unit`
+        is then not the input's, the spectrum is taken as it is, with a warning.
 
     Examples
     --------
@@ -39,8 +48,14 @@ class Spectrum:
 
     frequency: Real
     density: Real
+    # No fields, so that a checkpoint's description of its noise is that of the numbers alone.
+    unit, is_scaled = cast(str | None, None), False
 
-    def __init__(self, frequency: ArrayLike, density: ArrayLike) -> None:
+    def __init__(
+        self, frequency: ArrayLike, density: ArrayLike, unit: str | None = None, *, is_scaled: bool = False
+    ) -> None:
+        if unit is not None:
+            checks.one_of("Spectrum", "unit", unit, (*SIGNAL_UNITS, "dBc"))
         rows, values = _rows("Spectrum", frequency, "density", density)
         if (values < 0).any():
             raise ValueError(
@@ -48,7 +63,7 @@ class Spectrum:
                 "use Spectrum.from_dbc for levels in dBc/Hz."
             )
         rows.flags.writeable = values.flags.writeable = False
-        self.__dict__.update(frequency=rows, density=values)
+        self.__dict__.update(frequency=rows, density=values, unit=unit, is_scaled=is_scaled)
 
     @classmethod
     def from_dbc(cls, frequency: ArrayLike, level: ArrayLike) -> "Spectrum":
@@ -74,7 +89,7 @@ class Spectrum:
                 f"Spectrum.from_dbc: the levels run from {levels.min():g} to {levels.max():g} dBc/Hz, which "
                 "is more noise than carrier. Give them with their sign, such as -120."
             )
-        return cls(rows, 2 * 10 ** (levels / 10))
+        return cls(rows, 2 * 10 ** (levels / 10), "dBc")
 
     def __call__(self, frequency: ArrayLike) -> Real:
         """The density in units²/Hz at each `frequency` in Hz."""
@@ -134,6 +149,7 @@ class Spectrum:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Spectrum)
+            and len({self.unit, other.unit} - {None, "dBc"}) < 2
             and np.array_equal(self.frequency, other.frequency)
             and np.array_equal(self.density, other.density)
         )
@@ -165,17 +181,19 @@ class SpectralLine:
     frequency: Hertz
     amplitude: float
     phase: Radians = 0
+    unit = cast(str | None, None)  # As for a `Spectrum`, if the amplitude came with one.
 
     def __post_init__(self) -> None:
         checks.convert_fields(self)
-        amplitude = checks.number("SpectralLine", "amplitude", self.amplitude, _unit_of(self.amplitude))
-        object.__setattr__(self, "amplitude", amplitude)
+        unit = _unit_of(self.amplitude)
+        amplitude = checks.number("SpectralLine", "amplitude", self.amplitude, unit)
+        self.__dict__.update(amplitude=amplitude, unit=unit)
         checks.positive("SpectralLine", frequency=self.frequency)
         checks.non_negative("SpectralLine", amplitude=self.amplitude)
         checks.real("SpectralLine", phase=self.phase)
 
     @classmethod
-    def from_dbc(cls, frequency: float, level: float) -> "SpectralLine":
+    def from_dbc(cls, frequency: float, level: float, phase: float = 0) -> "SpectralLine":
         """The modulation whose two sidebands each have this level: amplitude = 2 · 10^(level/20).
 
         Parameters
@@ -184,6 +202,8 @@ class SpectralLine:
             The offset from the carrier in Hz.
         level
             Of one sideband, in dBc.
+        phase
+            In rad, as for the line itself.
 
         Returns
         -------
@@ -193,13 +213,17 @@ class SpectralLine:
         level = checks.number("SpectralLine.from_dbc", "level", level, None)
         if level >= 0:
             raise ValueError(f"SpectralLine.from_dbc: level is {level:g} dBc. Give it with its sign, as -80.")
-        return cls(frequency, 2 * 10 ** (level / 20))
+        line = cls(frequency, 2 * 10 ** (level / 20), phase)
+        line.__dict__["unit"] = "dBc"
+        return line
 
 
 def _unit_of(amplitude: object) -> str | None:
     """The unit of a machine's inputs that a pint quantity converts to."""
     fits = getattr(amplitude, "is_compatible_with", lambda _: False)
-    return next(filter(fits, ("rad", "Hz", "V", "A", "s")), None)
+    unit = next(filter(fits, SIGNAL_UNITS), None)
+    # pint takes an angle for a pure number.
+    return "" if unit == "rad" and "radian" not in str(cast(Any, amplitude).to_root_units().units) else unit
 
 
 def _rows(owner: str, frequency: ArrayLike, name: str, values: ArrayLike) -> tuple[Real, Real]:

@@ -171,7 +171,7 @@ def test_impedances_of_version_1_are_relative(tmp_path):
     [
         (TWO_PORT.replace("2 1 1 2 1", "2 1 1"), {}, "line 4: with 2 port"),
         (TWO_PORT[:-9], {}, "line 5: with 2 port"),
-        (TWO_PORT.replace("4 1 ", "4 nan "), {}, "line 4: 'nan' is not a finite"),
+        (TWO_PORT.replace("2 1 3", "nan 1 3"), {"parameter": "S21"}, "line 4: S21 is not a finite"),
         (TWO_PORT.replace("# MHz S RI R 50", ""), {}, "no Touchstone option line"),
         (TWO_PORT + TWO_PORT.replace("MHz", "GHz"), {}, "option lines that differ"),
         (TWO_PORT + "3 1 2 5 2 3 2 4 2", {}, "lines 5 and 6 give different values"),

@@ -89,7 +89,7 @@ def noise_budget(
     checks.instance("noise_budget", "machine", machine, Machine)
     if model is not None:
         checks.one_of("noise_budget", "model", model, SELF_CONSISTENT)
-    listed = checked_sources("noise_budget", sources, band, list(machine_inputs(machine)))
+    listed = checked_sources("noise_budget", sources, band, machine)
     return budget_with_modes(machine, listed, checked_band("noise_budget", band), modes(machine, model))
 
 
