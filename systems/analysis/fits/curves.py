@@ -1,15 +1,14 @@
 """The fit of any model to a sweep."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ....blocks import Block, MeasuredResponse
 from ....blocks.core import checks
 from ....blocks.core.block import is_block_like, single_ported
-from .result import Fit, judged
+from ...jobs.process_state import all_warnings_held, one_blas_thread
+from .result import Fit, judged, without_spikes
 from .search import Search
 from .statistics import dependent_columns, even_weight
 from .unknowns import Curve, Unknowns, Values
@@ -22,21 +21,25 @@ def fit_curve(
     curve: Curve, block_at: Callable[[Values], Block], measured: MeasuredResponse, start: Values
 ) -> Fit:
     """Fit `curve` to `measured` from `start`, with no warning. `block_at` gives the result's block."""
-    check_points("fit", measured, len(start))
-    # The matrices are thin, so threads only get in each other's way. Trial values may warn of anything.
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        unknowns = Unknowns(curve, start, measured.frequency, even_weight(measured.values))
-        search = Search(unknowns, measured.values)
+
+    def fit_to(sweep: MeasuredResponse) -> Fit:
+        check_points("fit", sweep, len(start))
+        unknowns = Unknowns(curve, start, sweep.frequency, even_weight(sweep.values))
+        search = Search(unknowns, sweep.values)
         found, met = search.best()
         found = found._replace(x=unknowns.simplest(found.x))
-        return judged(search, found, met, block_at(unknowns.values(found.x)), measured)
+        return judged(search, found, met, block_at(unknowns.values(found.x)), sweep)
+
+    # The matrices are thin, so threads only get in each other's way. Trial values may warn of anything.
+    with one_blas_thread(), all_warnings_held():
+        return without_spikes(fit_to, curve, measured)
 
 
 def redundant_parameters(curve: Curve, measured: MeasuredResponse, start: Values) -> list[str]:
     """The parameters that can do nothing to `curve` at `start` that those before them cannot."""
     check_points("fit", measured, len(start))
     weight = even_weight(measured.values)
-    with warnings.catch_warnings(action="ignore"):
+    with all_warnings_held():
         unknowns = Unknowns(curve, start, measured.frequency, weight)
         slopes = weight[:, None] * Search(unknowns, measured.values).slopes(unknowns.start)
     return list(dict.fromkeys(unknowns.owners[place] for place in dependent_columns(slopes)))

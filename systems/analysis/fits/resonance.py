@@ -1,18 +1,18 @@
 """The frequency and loaded Q of a resonance, from a transmission, a reflection or a notch."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ....blocks import MeasuredResponse
+from ....blocks.core import checks
 from ....blocks.core.arrays import Array, Complex, Real, local_maxima
 from ...display.tables import quantity
+from ...jobs.process_state import all_warnings_held, one_blas_thread
 from .curves import as_measured, check_points
-from .result import Fit, judged, number_text
+from .result import Fit, judged, number_text, without_spikes
 from .search import Search
 from .statistics import even_weight
 from .unknowns import Unknowns, Values
@@ -35,13 +35,16 @@ _TURNS = np.linspace(-1.5, 1.5, 61)
 _STEPS = 4
 # In a sweep of about one bandwidth, a cable can mimic the circle in two or three ways.
 _GUESSES = 3
+# Misfits that differ by this factor are well beyond what one more parameter gains by chance.
+_CLEARLY = 2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ResonanceFit(Fit):
     """The `Fit` of a resonance. Its `values` are frequency, loaded_q, delay, diameter and leakage.
 
-    `block` is the fitted curve at the frequencies of the sweep.
+    On a sloping baseline they also have its `slope`, in 1/Hz. `block` is the fitted curve at the frequencies
+    of the sweep.
     """
 
     @property
@@ -54,30 +57,75 @@ class ResonanceFit(Fit):
         """Q_L: the frequency over the full width at half power."""
         return self.values["loaded_q"].real
 
+    @property
+    def coupling(self) -> float:
+        """β = d / (2 - d), if the sweep is a reflection. d = |diameter / leakage| is the circle's diameter.
+
+        This takes the coupler to have no loss of its own; that of the cable drops out (MAT 58, method 1).
+        """
+        return self._reflection()[0][0]
+
+    @property
+    def unloaded_q(self) -> float:
+        """Q0 = Q_L (1 + β), if the sweep is a reflection."""
+        return self._reflection()[1][0]
+
+    @property
+    def reflection_errors(self) -> dict[str, float]:
+        """The standard errors of `coupling` and `unloaded_q`, by those names."""
+        return {
+            name: error
+            for name, (_, error) in zip(("coupling", "unloaded_q"), self._reflection(), strict=True)
+        }
+
+    def _reflection(self) -> list[tuple[float, float]]:
+        """β and Q0, each with its error."""
+        diameter, leakage = complex(self.values["diameter"]), complex(self.values["leakage"])
+        # A reflection's circle starts from its value far off the resonance, and points to the origin.
+        if not self or abs(diameter) >= 2 * abs(leakage) or (diameter * leakage.conjugate()).real >= 0:
+            cause = "its circle is no reflection's" if self else "it failed"
+            raise ValueError(f"This fit gives no coupling or unloaded Q, since {cause}. Fit a sweep of S11.")
+        size = abs(diameter / leakage)
+        coupling = size / (2 - size)
+        # The slopes by frequency, loaded_q, delay, and the two parts of diameter and of leakage.
+        by_parts = np.array([0, 0, 0, *np.conj([1 / diameter, -1 / leakage]).view(float)])
+        of_coupling = coupling * (1 + coupling) * by_parts
+        of_unloaded = self.loaded_q * of_coupling + (1 + coupling) * np.eye(7)[1]
+        used = [1, 3, 4, 5, 6]
+        errors = [
+            math.sqrt(s[used] @ self.covariance[np.ix_(used, used)] @ s[used])
+            for s in (of_coupling, of_unloaded)
+        ]
+        return [(coupling, errors[0]), (self.loaded_q * (1 + coupling), errors[1])]
+
     def with_unit(self, name: str, value: complex, digits: int = 4) -> str:
         """A `value` of the parameter `name` as text with so many `digits`, and with its unit."""
-        return number_text(value, {"frequency": "Hz", "delay": "s"}.get(name, ""), digits)
+        return number_text(value, {"frequency": "Hz", "delay": "s", "slope": "/Hz"}.get(name, ""), digits)
 
 
-def fit_resonance(measured: MeasuredResponse) -> ResonanceFit:
+def fit_resonance(measured: MeasuredResponse, window: tuple[float, float] | None = None) -> ResonanceFit:
     """Fit one resonance, seen through a cable and beside a constant leakage. It needs no start.
 
         S(f) = exp(-2πi (f - f_r) delay) (leakage + diameter / (1 + 2i Q_L (f - f_r) / f_r))
 
     This is a transmission, a reflection or a notch alike (A. Gregory, NPL report MAT 58, 2021). Of several
-    resonances, the strongest is fitted. If the background is not flat, only the points within five
-    bandwidths of it are used.
+    resonances, the strongest is fitted. If the baseline slopes, S(f) gets the factor 1 + slope (f - f_r). If
+    it bends too, only the points within five bandwidths are used. A spike is left out, with a warning.
 
     Parameters
     ----------
     measured : MeasuredResponse
         The sweep, at RF or about its `carrier`.
+    window : (float, float), optional
+        The lowest and the highest frequency to use, in Hz, as to choose one of several resonances. They are
+        true frequencies, or offsets from the sweep's carrier.
 
     Returns
     -------
     ResonanceFit
-        With `frequency` in Hz and `loaded_q`. `values` and `errors` also hold the `delay` in s, and the
-        complex `diameter` and `leakage`. With no such resonance, `converged` is False and there is a warning.
+        With `frequency` in Hz and `loaded_q`; and, of a reflection, `coupling` and `unloaded_q`. `values` and
+        `errors` also hold the `delay` in s, and the complex `diameter` and `leakage`. With no such resonance,
+        `converged` is False and there is a warning.
 
     Raises
     ------
@@ -85,29 +133,62 @@ def fit_resonance(measured: MeasuredResponse) -> ResonanceFit:
         If the frequencies are offsets from a carrier that the sweep does not record.
     """
     measured = as_measured("fit_resonance", measured)
+    measured = measured if window is None else _within(measured, window)
     check_points("fit_resonance", measured, 5)
     if measured.carrier + measured.frequency[0] < 0:
         raise ValueError(
             "fit_resonance: the sweep has negative frequencies, and Q needs the true ones. Give "
             "MeasuredResponse(frequency, values, carrier=...) the carrier in Hz."
         )
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        result = _fit(measured)
-        if result.misfit or not result:
-            bent = first_guesses(measured.frequency + measured.carrier, measured.values, _BENT)[0]
-            closer = (_fit(_window(measured, values)) for values in (bent, result.values))
-            result = next(filter(None, closer), result)
+
+    def curve(values: Values, frequency: Real) -> Array:
+        return _circle(values, frequency + measured.carrier)
+
+    with one_blas_thread(), all_warnings_held():
+        result = without_spikes(_fit_or_close_in, curve, measured)
     result.warn("fit_resonance")
-    return result
+    points = result.measured.frequency
+    return replace(
+        result, block=MeasuredResponse(points, curve(result.values, points), carrier=measured.carrier)
+    )
+
+
+def _within(measured: MeasuredResponse, window: object) -> MeasuredResponse:
+    ends = checks.vector("fit_resonance", "window", window, "Hz", real=True)
+    if ends.size != 2 or ends[0] >= ends[1]:
+        raise ValueError(
+            f"fit_resonance: window is {checks.described(window)}; give (lowest, highest) in Hz."
+        )
+    for frequency in (measured.frequency + measured.carrier, measured.frequency):
+        if (inside := (frequency >= ends[0]) & (frequency <= ends[1])).sum() > 1:
+            return MeasuredResponse(
+                measured.frequency[inside], measured.values[inside], carrier=measured.carrier
+            )
+    low, high = (quantity(end + measured.carrier, "Hz", 7) for end in measured.frequency[[0, -1]])
+    raise ValueError(f"fit_resonance: the window holds no part of the sweep, which is from {low} to {high}.")
+
+
+def _fit_or_close_in(measured: MeasuredResponse) -> ResonanceFit:
+    """The fit to the whole sweep; or, if its background bends, to the points near the resonance."""
+    result = _fit(measured)
+    if result and not result.misfit:
+        return result
+    bent = first_guesses(measured.frequency + measured.carrier, measured.values, _BENT)[0]
+    closer = (_fit(_near(measured, values)) for values in (bent, result.values))
+    return next(filter(None, closer), result)
 
 
 def _circle(values: Values, frequency: Real) -> Array:
     offset = frequency - values["frequency"]
     ringing = values["diameter"] / (1 + 2j * values["loaded_q"] * offset / values["frequency"])
-    return np.exp(-2j * np.pi * offset * values["delay"]) * (values["leakage"] + ringing)
+    return (
+        np.exp(-2j * np.pi * offset * values["delay"])
+        * (values["leakage"] + ringing)
+        * (1 + values.get("slope", 0) * offset)
+    )
 
 
-def _window(measured: MeasuredResponse, values: Values) -> MeasuredResponse:
+def _near(measured: MeasuredResponse, values: Values) -> MeasuredResponse:
     """The points near the resonance that `values` describe."""
     distance = abs(measured.frequency + measured.carrier - values["frequency"])
     least = np.sort(distance)[:_FEWEST_IN_WINDOW][-1]
@@ -116,8 +197,18 @@ def _window(measured: MeasuredResponse, values: Values) -> MeasuredResponse:
 
 
 def _fit(measured: MeasuredResponse) -> ResonanceFit:
+    """On a flat baseline; or on a sloping one, if that leaves clearly less than a flat one does."""
+    frequency = measured.frequency + measured.carrier
+    flat = _fit_from(first_guesses(frequency, measured.values, 0), measured)
+    if flat and not flat.misfit:
+        return flat
+    starts = [*first_guesses(frequency, measured.values, 1), *[flat.values] * bool(flat)]
+    sloping = _fit_from([start | {"slope": 0.0} for start in starts], measured)
+    return sloping if sloping and (not flat or sloping.misfit < flat.misfit / _CLEARLY) else flat
+
+
+def _fit_from(starts: list[Values], measured: MeasuredResponse) -> ResonanceFit:
     frequency, data = measured.frequency + measured.carrier, measured.values
-    starts = first_guesses(frequency, data, 0)
     unknowns = Unknowns(_circle, starts[0], frequency, even_weight(data))
     unknowns.width = unknowns.reach  # A guess is good to a bandwidth, not just to a factor of two.
     search, every = Search(unknowns, data), np.arange(data.size)

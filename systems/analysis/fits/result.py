@@ -1,7 +1,9 @@
 """The result of a fit, and the judgement of whether it can be trusted."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,8 +12,8 @@ from ....blocks.core import checks
 from ....blocks.core.arrays import Complex, Real
 from ...display.tables import Table, Tabulated, quantity
 from .search import Minimum, Search
-from .statistics import Pattern, covariance, even_weight, noise_level, pattern_in
-from .unknowns import Values
+from .statistics import Pattern, covariance, even_weight, is_outlying, noise_level, pattern_in, spikes_in
+from .unknowns import Curve, Values
 
 # A smooth misfit of 5% is 0.4 dB or 3°: more than a calibrated analyser's ripple, so the model is wrong.
 _MOST_MISFIT = 0.05
@@ -21,6 +23,10 @@ _REPORTED_MISFIT = 0.01
 _RULED_OUT = 25
 # Spurs hit a few points. If more than this share lie far off, the model lacks something.
 _MOST_OUTLIERS = 0.01
+# An analyser's filter spreads one spur over about this many points.
+_WIDEST_SPIKE = 3
+
+Result = TypeVar("Result", bound="Fit")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +53,8 @@ class Fit(Tabulated):
     misfit : float
         The rms of the residual's smooth part as a share of the response; 0 if the residual is noise.
     outliers : array
-        The frequencies in Hz of the points that lie far off the model. They count like the others.
+        The frequencies in Hz of the points that lie far off the model. A few spikes are left out
+        of the fit, as `reason` then says.
     inseparable : tuple of tuples of str
         The groups of parameters that the sweep cannot tell apart. A group of one has no effect on it.
     covariance : array, shape (parameters, parameters)
@@ -135,6 +142,55 @@ def judged(
     converged, reason = _outcome(measured, model, pattern, found.settled)
     doubts = pattern.misfit, measured.frequency[pattern.outliers], tuple(named)
     return Fit(values, errors, block, residual, measured, converged, reason, *doubts, matrix)
+
+
+def without_spikes(
+    fit_to: Callable[[MeasuredResponse], Result], curve: Curve, measured: MeasuredResponse
+) -> Result:
+    """`fit_to(measured)`; or, if a few points spoil that, the fit to the others, which names them.
+
+    A spike, as from a mixer's leakage at zero offset, is left out only if the fit then succeeds, and if the
+    model `curve` that it gives cannot explain the point. The result has the residual at all points.
+    """
+    whole, frequency, data = fit_to(measured), measured.frequency, measured.values
+    if whole and not whole.misfit and not whole.outliers.size:
+        return whole
+    most = max(int(_MOST_OUTLIERS * data.size), min(_WIDEST_SPIKE, data.size // 20), 1)
+    suspects = np.isin(frequency, whole.outliers if whole else [])
+    suspects[spikes_in(data, most)] = True
+    while suspects.any() and suspects.sum() <= most:
+        try:
+            found = fit_to(MeasuredResponse(frequency[~suspects], data[~suspects], carrier=measured.carrier))
+        except ValueError:  # Too few points are left.
+            break
+        if not found:
+            break
+        with np.errstate(all="ignore"), checks.warnings_held():
+            residual = data - curve(found.values, frequency)
+        used = found.measured  # The fit may have chosen a part of the sweep.
+        noise = noise_level(found.residual, used.values - found.residual)
+        off = suspects & is_outlying(
+            np.nan_to_num(residual, nan=np.inf) / np.interp(frequency, used.frequency, noise)
+        )
+        if not np.array_equal(off, suspects):
+            suspects = off
+            continue
+        shown = off & (frequency >= used.frequency[0]) & (frequency <= used.frequency[-1])
+        shown = (
+            np.ones(data.size, bool)
+            if used.frequency.size == (~off).sum()
+            else shown | np.isin(frequency, used.frequency)
+        )
+        listed = ", ".join(quantity(float(f), "Hz", 7) for f in frequency[off][:_WIDEST_SPIKE])
+        more = ", ..." * int(off.sum() > _WIDEST_SPIKE)
+        return replace(
+            found,
+            measured=MeasuredResponse(frequency[shown], data[shown], carrier=measured.carrier),
+            residual=residual[shown],
+            outliers=np.union1d(found.outliers, frequency[off]),
+            reason=f"{off.sum()} point(s) lie far off and are left out, at {listed}{more}; {found.reason}",
+        )
+    return whole
 
 
 def _allowance_for_rivals(search: Search, met: list[Minimum], matrix: Real) -> Real:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....blocks.core.arrays import Complex, Real
+from ....blocks.core.arrays import Array, Complex, Real
 from ....blocks.core.graphs import ordered_components
 
 # No response is computed to better than this share, so a smaller residual is taken as of this size.
@@ -17,6 +17,9 @@ _NEGLIGIBLE = 1e-6
 _CORRELATED = 3.7
 # Even noise in phase alone has a point beyond 2 (ln N + x) variances with a probability below exp(-x).
 _OUTLYING = 12.0
+# The median of seven points passes over a spike of up to three. One that stands out of it by five times the
+# usual step from point to point is no noise: that would be six standard deviations.
+_NEIGHBOURS, _SPIKE = 7, 5
 # Slopes by central differences are good to about 1e-8, so a singular value 100 times that may be zero.
 _SINGULAR = 1e-6
 # At this correlation, an error is 70 times what it would be if the other parameter were known.
@@ -74,7 +77,7 @@ def pattern_in(data: Complex, model: Complex) -> Pattern:
     if np.linalg.norm(even) < _NEGLIGIBLE * size:
         return Pattern(0.0, 0.0, np.zeros(data.size, bool))
     scaled = residual / noise_level(residual, model)
-    outliers = abs(scaled) ** 2 > 2 * (math.log(data.size) + _OUTLYING)
+    outliers = is_outlying(scaled)
     products = scaled[1:] * scaled[:-1].conj()
     # Directions alone are tested as well, since a few large products would hide the correlation of the rest.
     directions = np.exp(1j * np.angle(products[products != 0]))
@@ -82,6 +85,22 @@ def pattern_in(data: Complex, model: Complex) -> Pattern:
         return Pattern(0.0, 0.0, outliers)
     correlation = abs(products.sum()) / np.linalg.norm(scaled) ** 2
     return Pattern(float(correlation), math.sqrt(abs(np.vdot(even[:-1], even[1:]))) / float(size), outliers)
+
+
+def is_outlying(scaled: Complex) -> np.ndarray:
+    """Which of a whole sweep's residuals, each divided by its noise level, noise cannot explain."""
+    return abs(scaled) ** 2 > 2 * (math.log(scaled.size) + _OUTLYING)
+
+
+def spikes_in(data: Complex, most: int) -> Array:
+    """The places of up to `most` points that stand far out of their neighbours, found without a model."""
+    from scipy.ndimage import median_filter
+
+    smooth = [median_filter(part, _NEIGHBOURS, mode="mirror") for part in (data.real, data.imag)]
+    steps = median_filter(abs(np.diff(data, append=data[-2])), 2 * _NEIGHBOURS + 1, mode="mirror")
+    heights = abs(data - smooth[0] - 1j * smooth[1]) / np.maximum(steps, _EXACT * abs(data).max())
+    highest = np.argsort(-heights)[:most]
+    return highest[heights[highest] > _SPIKE]
 
 
 def dependent_columns(slopes: Complex) -> list[int]:

@@ -1,7 +1,6 @@
 """The fit of a station's own numbers to its open loop, its closed loop or its impedance."""
 
 import math
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
@@ -155,7 +154,7 @@ def _fit(design: Station, measured: MeasuredResponse, start: Values, kind: str, 
     found = fit_curve(
         model.curve, lambda values: model.block(with_parameters(design, values)), measured, start
     )
-    with warnings.catch_warnings(record=True, action="always", category=checks.RingloopWarning) as rounded:
+    with checks.warnings_held() as rounded:
         station = with_parameters(design, found.values)
         loop = station.loop(sampled)
         if model.moving and rounded:

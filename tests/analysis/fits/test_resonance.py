@@ -1,11 +1,13 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from made_up_sweeps import noisy
 
-from ringloop.blocks import MeasuredResponse, RingloopWarning
-from ringloop.systems import fit_resonance
+from ringloop.blocks import MeasuredResponse, Resonator, RingloopWarning
+from ringloop.systems import fit, fit_resonance, read_response
 
 F0 = 1.3e9
 pytestmark = pytest.mark.filterwarnings("error::ringloop.blocks.RingloopWarning")
@@ -78,3 +80,70 @@ def test_what_is_no_resonance_fails(values, message):
     with pytest.warns(RingloopWarning, match=message):
         result = fit_resonance(MeasuredResponse(FREQUENCY, noisy(values, np.random.default_rng(2), 0, 1e-3)))
     assert not result
+
+
+SWEEPS = Path(__file__).parents[2] / "formats" / "data" / "cases" / "sweeps"
+
+
+def test_a_shallow_dip_on_a_sloping_baseline():
+    result = fit_resonance(read_response(SWEEPS / "shallow_dip_on_slope.csv"))
+    assert abs(result.frequency - 1.5e9) < 4 * result.errors["frequency"] < 0.02 * 1.5e9 / 9000
+    assert abs(result.loaded_q - 9000) < 4 * result.errors["loaded_q"] < 300
+
+
+@pytest.mark.slow
+def test_a_spike_is_left_out_and_named():
+    sweep, start = (
+        read_response(SWEEPS / "spike_at_dc.csv"),
+        {"frequency": 5e6, "shunt_impedance": 500, "q": 5},
+    )
+    with pytest.warns(RingloopWarning, match="left out, at 0 Hz"):
+        result = fit(Resonator, sweep, start)
+    assert result.residual.size == sweep.frequency.size
+    for name, truth in {"frequency": 6e6, "q": 9}.items():
+        assert abs(result.values[name] - truth) < 4 * result.errors[name] < 0.1 * truth
+    with pytest.warns(RingloopWarning, match="left out, at 0 Hz"):
+        circle = fit_resonance(sweep)
+    assert (circle.frequency, circle.loaded_q) == pytest.approx((6e6, 9), rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_spikes_and_a_slope_anywhere(seed):
+    random = np.random.default_rng(seed)
+    kind, places = ["transmission", "reflection", "notch"][seed % 3], random.choice(201, 2, replace=False)
+    values = circuit(kind, FREQUENCY, 2e4, 1) * (1 + random.uniform(-0.2, 0.2) * np.linspace(-1, 1, 201))
+    values = noisy(values, random, 0, 1e-3)
+    values[places] += 10 ** random.uniform(-1, 2, 2)
+    with pytest.warns(RingloopWarning, match="left out"):
+        result = fit_resonance(MeasuredResponse(FREQUENCY, values))
+    assert result.outliers.tolist() == sorted(FREQUENCY[places])
+    assert abs(result.loaded_q - 1e4) < 4 * result.errors["loaded_q"] < 500
+
+
+def test_a_window_chooses_the_weaker_of_two():
+    offset = np.linspace(-3e7, 3e7, 2401)
+    values = circuit("notch", F0 + offset, 4e4, 3, F0 - 2e7) * circuit(
+        "notch", F0 + offset, 6e3, 0.2, F0 + 2e7
+    )
+    sweep = MeasuredResponse(offset, noisy(values, np.random.default_rng(0), 0, 1e-3), carrier=F0)
+    for window in ((F0 + 1.8e7, F0 + 2.2e7), (1.8e7, 2.2e7)):
+        result = fit_resonance(sweep, window)
+        assert abs(result.frequency - F0 - 2e7) < 4 * result.errors["frequency"] < 1e4
+    with pytest.raises(ValueError, match="from 1.27 GHz to 1.33 GHz"):
+        fit_resonance(sweep, (2e9, 3e9))
+
+
+@pytest.mark.parametrize("coupling", [0.3, 1, 4])
+def test_the_unloaded_q_and_the_coupling_of_a_reflection(coupling):
+    cable = 0.6 * np.exp(-2j * np.pi * FREQUENCY * 3e-7)
+    values = cable * circuit("reflection", FREQUENCY, 3e4, coupling)
+    result = fit_resonance(MeasuredResponse(FREQUENCY, noisy(values, np.random.default_rng(3), 0, 1e-3)))
+    assert abs(result.coupling - coupling) < 4 * result.reflection_errors["coupling"] < 0.02 * coupling
+    assert abs(result.unloaded_q - 3e4) < 4 * result.reflection_errors["unloaded_q"] < 600
+
+
+def test_a_transmission_gives_no_coupling():
+    values = noisy(circuit("transmission", FREQUENCY, 2e4, 1), np.random.default_rng(4), 0, 1e-3)
+    with pytest.raises(ValueError, match="no reflection's"):
+        _ = fit_resonance(MeasuredResponse(FREQUENCY, values)).unloaded_q

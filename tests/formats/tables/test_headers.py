@@ -2,7 +2,6 @@
 
 import random
 import string
-import warnings
 from pathlib import Path
 
 import numpy as np
