@@ -43,7 +43,7 @@ from .common import (
     warn_of_remarks,
 )
 
-_SIZE = r"\babs|\bmag\b|magn(?!et)|\bmod(ulus)?\b|amplitude|\||^z ?(abs|mag)"
+_SIZE = r"\babs|\bmag\b|magn(?!et)|\bmod(ulus)?\b|amplitude|(?<!\|)\|(?!\|)|^z ?(abs|mag)"
 _ANGLE = r"phase|\barg|angle|\b(phi|theta|φ|θ)\b"
 _WHOLE = r"^(z ?(l|long|z)?|(longitudinal )?impedance)$"
 _NO_PART = "|".join((TRANSVERSE, DERIVED, _SIZE, _ANGLE))

@@ -38,7 +38,7 @@ _DENSITY = Role(
     r"noise|\bdbc|\bssb\b|^(l|l f|pn|s|s f|s ?phi|sφ|y)\b|level|psd|asd"
     r"|density|spectrum|trace|/ ?(sqrt |rt ?)?hz",
     (),
-    r"floor|limit|mask|spec\b|spur|jitter|integ|cumul|\bref|gain|freq|offset",
+    r"floor|limit|mask|spec\b|spur|jitter(?!.*/.*hz)|integ|cumul|\bref|gain|freq|offset",
     r"noise|phase|amplitude|frequency|timing|jitter|voltage|current|detuning|residual|absolute|additive|level|pn|am|pm|y"
     r"|power|spectral|density|spectrum|psd|asd|rms|s|phi|φ|v|nu|ν|t|x",
 )

@@ -41,7 +41,7 @@ _WAKE = Role(
     "wake",
     r"^w ?(z|l|long)?\b|wake|longitudinal",
     ("V/C",),
-    rf"{TRANSVERSE}|{DERIVED}|\babs|magnitude|\||loss factor|bunch shape|density|profile",
+    rf"{TRANSVERSE}|{DERIVED}|\babs|magnitude|(?<!\|)\|(?!\|)|loss factor|bunch shape|density|profile",
     f"{LONGITUDINAL}|w|wake|field|function|potential|energy|loss|gain",
 )
 _ONSET = 0.05  # Of the peak: a wake potential has less than this ahead of its bunch.

@@ -1,5 +1,7 @@
 """`read_response`, which reads a sweep from a Touchstone file or from a table."""
 
+import re
+
 import numpy as np
 
 from ....blocks import MeasuredResponse
@@ -80,6 +82,8 @@ def read_response(
         parameter = (
             checks.instance(name, "parameter", parameter, str, 'Give one such as "S21".').strip().upper()
         )
+    if re.search(rb"(?im)^[ \t]*BEGIN ACDATA", content[:100_000]):
+        raise ValueError(f"{name} is an MDIF file, which is not read. Save one sweep of it as Touchstone.")
     if not is_sdds(content) and is_touchstone(text := decode(content, name, encoding), name):
         curves = [touchstone_curve(text, name, parameter, decimal)]
         for option, value in {"columns": columns, "units": units, "page": page}.items():

@@ -19,7 +19,7 @@ from .tables import chosen_trace
 
 _EXTENSION = re.compile(r"\.(?:[syzgh](\d{1,3})p|ts)(?:\.gz|\.xz)?$", re.IGNORECASE)
 _OPTIONS = re.compile(
-    r"^[ \t]*#((?:[ \t]*(?:[kmg]?hz|[syzgh]|ri|ma|db)\b)*(?:[ \t]*r(?![^\W\d])[^!\n]*)?)[ \t]*(?:!.*)?$",
+    r"^[ \t]*#((?:[ \t]*(?:[kmg]?hz|[syzgh]|ri|ma|db)\b)*(?:[ \t]*r(?![^\s\d=(!])[^!\n]*)?)[ \t]*(?:!.*)?$",
     re.IGNORECASE | re.MULTILINE,
 )
 _DEFAULTS = {r"[kmg]?hz": "ghz", r"[syzgh]": "s", r"ri|ma|db": "ma"}

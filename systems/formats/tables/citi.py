@@ -37,7 +37,7 @@ def citi_table(text: str, path: str) -> FileTable:
         elif block:
             columns[0].append(line.strip())
         elif word == "VAR":
-            axes += rest[:1]
+            axes += [name[:4] for name in rest[:1]]
         elif word == "DATA" and len(rest) == 2:
             labels += [f"{rest[0]} {part}" for part in _FORMATS.get(rest[1], ())]
     if axes != ["FREQ"] or not lines or len(labels) != len(columns) or len(set(map(len, columns))) != 1:

@@ -74,7 +74,7 @@ def stated_unit(table: FileTable, column: int, units: Sequence[str]) -> str | No
     """The unit in a column's label, as written, if it converts to one of `units`."""
     label = table.labels[column]
     found = label_unit(label, units) or label_unit(
-        re.sub(r"[\s/]*[\[(]\s*[\])]$", "", _PART.sub("", label)), units
+        re.sub(r"[\s/]*[\[(]\s*[\])]", "", _PART.sub("", label)), units
     )
     return found[1] if found else None
 

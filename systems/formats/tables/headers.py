@@ -15,19 +15,20 @@ from .table import FileTable
 
 _SUPERSCRIPTS = re.compile("[⁰¹²³⁴-⁹⁻⁺]+")
 _POWER_OF_TEN = r"(?:1(?:\.0*)?e|10(?:\^|\*\*)[({]?)(?P<exponent>[-+]?\d{1,2})(?:[)}](?= *\w))?"
+_NO_UNIT = re.compile(r"[\[(] ?[-1] ?[\])]")
 _MINUS = r"""^[\s"'#]*(-(?=\s?([^\W\d_]|[(|]|[12]0\W?l))|(minus|negative|neg)\b)"""
 _PHRASES = re.compile(
     r"(?<![^\W_])(trace|trc?|ch|channel|port|col|column|cavity|cav|beam|run|sweep|curve)[ _.]?\d+(?!\.\d)"
     r"|(?<=\w)\((j|i)? ?(?-i:[ftszwω]|omega|tau)\)"  # The argument of a function, as in H(f).
-    r"|[\[(] ?[-1]? ?[\])]|\.\d$|\b[xy][- ]axis\b"  # No unit; and pandas' mark of a repeated name.
+    r"|\.\d$|\b[xy][- ]axis\b"  # pandas marks a repeated name with ".1".
     r"|(?:(?<=[^\W\d_]{2})-|(?<=\w) - )(?=[^\W\d_]{3})",  # A hyphen or a dash, and no minus sign.
     re.IGNORECASE,
 )
 _FILLERS = re.compile(
-    r"of|the|in|per|part|value|values|data|trace|formatted|smoothed|meas|measured|sim|simulated|calculated"
+    r"of|the|in|part|value|values|data|trace|formatted|smoothed|meas|measured|sim|simulated|calculated"
     r"|mean|avg|average|averaged|cavity|cav|rf"
 )
-_TOKEN = re.compile(r"""[^\W_]+(?:\.\d+)?|[^\w\s,.:;()\[\]{}"#]""")
+_TOKEN = re.compile(r"""[^\W_]+(?:\.\d+)?|\|\||[^\w\s,.:;()\[\]{}"#]""")
 _MOSTLY = 0.9
 
 
@@ -35,7 +36,7 @@ def unread(table: FileTable, column: int) -> str:
     """What is not yet understood of a column's label."""
     if column not in table.unread:
         label = plain(_SUPERSCRIPTS.sub(lambda found: f"^{found[0]}", table.labels[column][:300]))
-        table.unread[column] = re.sub(r"(?i)[ _]per[ _]", "/", label)
+        table.unread[column] = re.sub(r"(?i)[ _]per[ _]", "/", _NO_UNIT.sub(" ", label))
     return table.unread[column]
 
 
@@ -52,6 +53,7 @@ def take_unit(table: FileTable, column: int, pattern: str) -> float:
     found = take(
         table, column, rf"(?:[\[(/] *{_POWER_OF_TEN} *[*×·]? *|/ *)?(?<![^\W\d_])(?:{pattern})(?![^\W_])"
     )
+    take(table, column, rf"(?<=_)(?:{pattern})(?![^\W_])")  # Once more, as in "phase_deg [deg]".
     return 10.0 ** int(found["exponent"]) if found and found["exponent"] else 1.0
 
 

@@ -53,7 +53,7 @@ TABLES = {
 CHANGES = [
     *(
         (form, lambda x: -x)
-        for form in ("-{n} {u}", "−{n} {u}", "minus {n} {u}", "{n}*(-1) {u}", "{n} {u} negated")
+        for form in ("-{n} {u}", "−{n} {u}", "minus {n} {u}", "{n}*(-1) {u}", "{n} {u} negated", "{n} [-{v}]")
     ),
     *((form, lambda x: x**2) for form in ("{n}^2 {u}", "{n}² {u}", "{n}**2 {u}", "{n} squared {u}")),
     *(
@@ -104,6 +104,8 @@ def test_a_changed_header_gives_the_right_values_or_a_message(tmp_path, kind):
     ]
     for k, (name, unit, numbers) in enumerate(table):
         for form, change in CHANGES + words:
+            if "{v}" in form and not unit:
+                continue
             label = form.format(n=name, u=f"[{unit}]" if unit else "", v=unit).strip()
             with np.errstate(divide="ignore"):
                 changed = [*columns[:k], change(numbers), *columns[k + 1 :]]
