@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
+from operator import and_
 from typing import NamedTuple
 
 from ..units import UnitError, is_unit, label_unit, plain, unit_factor
@@ -45,7 +46,7 @@ _JOINED = {",": re.compile(r"\d[;|\t]\s*[+-]?\d|^[+-]?\d+ +[+-]?\d+$"), _SPACES:
 class _Layout(NamedTuple):
     """A delimiter, and which cells of the commonest kind of row are numbers, and how many cells it has."""
 
-    score: int
+    score: float
     delimiter: str
     numeric: tuple[bool, ...]
     cells: int = 0
@@ -196,7 +197,12 @@ def _layout(sample: list[str], decimal: str | None) -> _Layout:
             parted = [line for line in parted if '"' in line]
         rows, joined = [_split(line, delimiter) for line in parted], _JOINED.get(delimiter)
         kinds = Counter(_numeric(row) for row in rows if not (joined and any(map(joined.search, row))))
-        layouts += [_Layout(count * sum(kind), delimiter, kind) for kind, count in reversed(kinds.items())]
+        # Spaces find as many numbers in "10 Hz, -80" as the comma does, but they part one from its unit.
+        with_units = any(_with_unit(cell) for row in rows for cell in row)
+        layouts += [
+            _Layout((count + with_units / 2) * sum(kind), delimiter, kind)
+            for kind, count in reversed(kinds.items())
+        ]
     return max(layouts, key=lambda layout: layout.score)
 
 
@@ -215,7 +221,7 @@ def _first_row(content: list[Line], layout: _Layout) -> int:
     first = next(k for k, row in enumerate(rows) if _numeric(row) == layout.numeric)
     while first:
         cells = rows[first - 1]
-        found = sum(looks_numeric(cell) for cell, usual in zip(cells, layout.numeric, strict=False) if usual)
+        found = sum(map(and_, _numeric(cells), layout.numeric))
         if not found or 2 * found < min(len(cells), sum(layout.numeric)):
             break
         first -= 1

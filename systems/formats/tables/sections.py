@@ -1,6 +1,7 @@
 """Sorts the lines of a text file into comments, an instrument's settings, and a section for each table."""
 
 import re
+from collections.abc import Iterator
 from itertools import groupby, pairwise
 
 from .table import looks_numeric
@@ -86,13 +87,14 @@ def split_sections(lines: list[Line]) -> list[list[Line]]:
     return [lines[start:end] for start, end in zip(starts, [*starts[1:], len(lines)], strict=True)]
 
 
-def traces_with_settings(text: str) -> list[tuple[str, list[Line]]]:
+def traces_with_settings(text: str) -> Iterator[tuple[str, list[Line]]]:
     """For each of an instrument's traces: `text` with all else blanked, and the settings above it.
 
     What stands between the last setting and the first row stays, since it may be the columns' header. Results
     below the last trace come as settings with no rows.
     """
-    lines = text.split("\n")
+    filled = dict(numbered_lines(text))
+    lines = [filled.get(k, "") for k in range(1, text.count("\n") + 2)]
     parts: list[tuple[int, int]] = []  # The lines of each set of settings, from the first to after the last.
     for is_row, run in groupby(range(len(lines)), lambda k: bool(_STARTS_WITH_NUMBER.match(lines[k]))):
         gap = [] if is_row else list(run)
@@ -100,20 +102,17 @@ def traces_with_settings(text: str) -> list[tuple[str, list[Line]]]:
             parts.append((gap[0], settings[-1] + 1 if gap[-1] + 1 < len(lines) else len(lines)))
     if not parts or parts[0][0]:
         parts.insert(0, (0, 0))
-    return [
-        (
-            "\n" * rows + "\n".join(lines[rows:end]),
-            [(k + 1, lines[k].strip()) for k in range(start, rows) if lines[k].strip()],
-        )
-        for (start, rows), (end, _) in pairwise([*parts, (len(lines), 0)])
-    ]
+    for (start, rows), (end, _) in pairwise([*parts, (len(lines), 0)]):
+        settings = [(k + 1, lines[k].strip()) for k in range(start, rows) if lines[k]]
+        yield "\n" * rows + "\n".join(lines[rows:end]), settings
 
 
 def _settings(lines: list[str], gap: list[int]) -> list[int]:
     """Those lines of a `gap` between rows that are settings. A damaged row, as "NaN,-80", looks like one."""
     if gap and gap[0]:  # Among the rows, only a name that no damaged cell has shows that settings begin.
         found = [k for k in gap if _SETTING.fullmatch(lines[k][:300])]
-        return found if any(_SURE_SETTING.match(lines[k]) for k in found) else []
+        is_one_row = len(gap) == 1 and gap[0] + 1 < len(lines) and "trace" not in lines[gap[0]].lower()
+        return found if not is_one_row and any(_SURE_SETTING.match(lines[k]) for k in found) else []
     headers = [k for k in gap if _FREQUENCY_FIRST.match(lines[k]) and looks_like_header(lines[k])]
     found = [k for k in gap if _SETTING.fullmatch(lines[k][:300]) and not looks_numeric(_words(lines[k])[0])]
     headers = [k for k in headers if k not in found]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 
 from ....blocks.core import checks
 from ..text import FilePath, decode, read_unpacked
@@ -11,7 +12,9 @@ from .delimited import delimited_tables
 from .lists import is_json, json_table, row_tables
 from .sdds import is_sdds, sdds_tables
 from .sections import traces_with_settings
-from .table import FileTable
+from .table import FileTable, check_size
+
+_MOST_TRACES = 100  # An analyser has a few. Each takes a pass over the file.
 
 
 def read_tables(
@@ -80,13 +83,16 @@ def read_tables(
 
 def _instrument_tables(text: str, path: str, decimal: str | None) -> list[FileTable]:
     """The tables of each trace, with its own settings as notes. Results below the last are not used."""
+    check_size(path, text.count("\n"), 0)
     tables: list[FileTable] = []
-    for rows, settings in traces_with_settings(text):
+    for rows, settings in islice(traces_with_settings(text), _MOST_TRACES + 1):
         if tables and not rows.strip():
             tables[-1].remarks.append(f"The results from line {settings[0][0]} are not used.")
             continue
         for table in delimited_tables(rows, path, decimal):
             tables.append(replace(table, notes=[*settings, *table.notes], page=len(tables) + 1))
+    if len(tables) > _MOST_TRACES:
+        raise ValueError(f"{path} has over {_MOST_TRACES} traces. Give a file with one.")
     return tables
 
 

@@ -113,3 +113,13 @@ def test_a_rounded_r_over_q_yields_to_the_shunt_impedance(tmp_path):
         "f [GHz],R [Ohm],Q0,QL,RoQ [Ohm]\n1,48000,4000,2000,12.0\n2,120,4000,2000,0.0\n"
     )
     assert [mode.shunt_impedance for mode in read_resonators(path)] == [24000, 60]
+
+
+def test_units_in_the_cells_with_spaces_or_with_a_damaged_row(tmp_path):
+    text = CASES["noise_units_in_cells.csv"].read_text()
+    (path := tmp_path / "a.csv").write_text(text.replace(",", ", "))
+    assert read_spectrum(path).frequency.tolist() == [10, 100, 1e3, 1e4, 1e6]
+    for good, bad, line in (("10 Hz", '"10 Hz\nor so"', 2), ("-80", "none", 2), ("1 kHz", "no data", 4)):
+        path.write_text(text.replace(good, bad))
+        with pytest.raises(ValueError, match=f"line {line}: "):
+            read_spectrum(path)
