@@ -36,6 +36,7 @@ _SETTING = re.compile(
 _SURE_SETTING = re.compile(
     r"\W*([^\W\d_]{2,}[ _-][^\W\d_]{2}|trace|values|points|.*\d[ ,;\t]+[a-z]{2}|jitter)", re.I
 )
+_COUNT = re.compile(r"\W*(trace|values|points)", re.IGNORECASE)
 _FREQUENCY_FIRST = re.compile(r"\W*(f|freq[a-z]*|offset)(?![a-z])", re.IGNORECASE)
 
 
@@ -115,8 +116,8 @@ def _settings(lines: list[str], gap: list[int]) -> list[int]:
         return found if not is_one_row and any(_SURE_SETTING.match(lines[k]) for k in found) else []
     headers = [k for k in gap if _FREQUENCY_FIRST.match(lines[k]) and looks_like_header(lines[k])]
     found = [k for k in gap if _SETTING.fullmatch(lines[k][:300]) and not looks_numeric(_words(lines[k])[0])]
-    headers = [k for k in headers if k not in found]
-    return [k for k in found if not headers or k < headers[-1] or _SURE_SETTING.match(lines[k])]
+    headers = [k for k in headers if k not in found and "unit" not in lines[k].lower()]
+    return [k for k in found if not headers or k < headers[-1] or _COUNT.match(lines[k])]
 
 
 def _words(line: str) -> list[str]:

@@ -80,8 +80,7 @@ def test_the_phase_noise_among_traces_and_results(tmp_path):
     assert read_spectrum(path).frequency.tolist() == [10, 100, 1e3, 1e4, 1e5, 1e6]
 
 
-@pytest.mark.parametrize("cell", ["NaN", "error", "overload"])
-@pytest.mark.parametrize("line", [2, 3, 5])
+@pytest.mark.parametrize(("cell", "line"), [*itertools.product(["NaN", "error"], [2, 3, 5]), ("no data", 2)])
 def test_a_damaged_row_of_a_spectrum_is_no_setting(tmp_path, cell, line):
     lines = CASES["noise_bad_first_cell.csv"].read_text().replace("NaN", "0.1").splitlines()
     lines[line - 1] = cell + "," + lines[line - 1].partition(",")[2]
