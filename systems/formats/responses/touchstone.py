@@ -89,7 +89,8 @@ def _complex(form: str, first: Real, second: Real) -> Complex:
     with np.errstate(all="ignore"):
         if form == "ri":
             return np.asarray(first + 1j * second, complex)
-        return (first if form == "ma" else 10 ** (first / 20)) * np.exp(1j * np.radians(second))
+        size = first if form == "ma" else 10 ** (first / 20)
+        return np.asarray(size * np.exp(1j * np.radians(second)), complex)
 
 
 def _normalisation(path: str, options: _Options, ports: int, row: int, column: int) -> float:
