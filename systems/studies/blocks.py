@@ -215,19 +215,15 @@ def _cavity_as_given(table: dict[str, Any], section: CavitySection, place: Place
 
 def shunt_as_given(table: dict[str, Any], section: Any, quality: float, place: Place) -> dict[str, Any]:
     """`table` with its total shunt impedance as in `section`: as R/Q, for one of several, or as V²/P."""
-    key, total = (
-        "shunt_impedance" if section.r_over_q is None else "r_over_q",
-        number_of(table["shunt_impedance"]),
-    )
+    key = "shunt_impedance" if section.r_over_q is None else "r_over_q"
+    total = number_of(table["shunt_impedance"])
 
     def forward(each: float) -> float:
         return shunt_impedance(section.model_copy(update={key: each}), quality, place)
 
     # The user's own number comes first, so that it stays wherever it still gives the total.
-    own = getattr(section, key)
-    if (
-        each := own if forward(own) == total else solved(lambda x: forward(x) == total, total / forward(1))
-    ) is None:
+    each = getattr(section, key)
+    if forward(each) != total and (each := solved(lambda x: forward(x) == total, total / forward(1))) is None:
         return table
     others = {name: value for name, value in table.items() if name != "shunt_impedance"}
     kept = {name: value for name, value in section.given().items() if name in ("count", "convention")}

@@ -70,8 +70,8 @@ def save_edited(study: Study | Machine, source: FilePath, path: FilePath, overwr
     with checks.warnings_held():  # They were given on loading.
         before = study_from_text(text, place.file, place.origins)
         wanted = study if isinstance(study, Study) else replace(before, machine=study)
-        document, is_whole = _edited(text, before, wanted, place)
-    if not is_whole:
+        document, kept_terms = _edited(text, before, wanted, place)
+    if not kept_terms:
         checks.warn(f"{path}: the changes do not fit the terms of {source}, so its tables are written anew.")
     _point_at_files(document, place, file_path(path).parent)
     text = tomlkit.dumps(document)
@@ -93,7 +93,7 @@ def _edited(text: str, before: Study, wanted: Study, place: Place) -> tuple[toml
             return None
 
     target, editor = in_own_terms(wanted), _Editor(document, place.origins)
-    editor.merge(in_own_terms(before), target, lambda _: True, rounding=0)
+    editor.merge(in_own_terms(before), target, lambda keys: keys not in words, rounding=0)
     if (present := read()) is None:  # As when no phase is "synchronous" any more.
         editor.merge(_without(target, list(words)), target, words.__contains__)
         present = read()
@@ -103,12 +103,12 @@ def _edited(text: str, before: Study, wanted: Study, place: Place) -> tuple[toml
         is_due = due.__contains__ if stage else lambda keys: keys not in words
         if present is not None and editor.merge(in_own_terms(present), target, is_due):
             present = read()
-    if is_whole := present is not None and _same(in_own_terms(present), target, _ROUNDING):
-        return document, is_whole
+    if present is not None and _same(in_own_terms(present), target, _ROUNDING):
+        return document, True
     _rewrite(document := tomlkit.parse(text), plain)
     if read() != wanted:
         raise place.error("the changes cannot be written into this study. Write it anew, with save_study.")
-    return document, is_whole
+    return document, False
 
 
 def _in_forms(value: Any, keys: Keys, machine: Machine, origins: Origins) -> Any:
@@ -138,11 +138,9 @@ def _same(first: Any, second: Any, rounding: float) -> bool:
         return False
     if ones and all(isinstance(number, float | complex) for number in ones + others):
         return ones == others or abs(np.subtract(ones, others)).max() <= rounding * np.abs(others).max()
-    return (
-        all(map(partial(_same, rounding=rounding), ones, others))
-        if isinstance(first, list)
-        else ones == others
-    )
+    if isinstance(first, list):
+        return all(map(partial(_same, rounding=rounding), ones, others))
+    return ones == others
 
 
 class _Editor:
@@ -203,26 +201,19 @@ class _Editor:
 
     def _merge_list(self, user: Any, old: list[Any], new: list[Any], keys: Keys) -> None:
         """Members are matched by their content, so that a new one does not shift the comments of the rest."""
-        runs = SequenceMatcher(None, [*map(repr, old)], [*map(repr, new)], autojunk=False).get_opcodes()
-        runs = [("", 0, len(old), 0, len(new))] if len(old) == len(new) else runs
-        for _, first, end, start, stop in reversed(runs):
-            is_paired = end - first == stop - start
-            for k in reversed(range(max(end - first, stop - start))):
-                at, inside = first + min(k, end - first), (*keys, first + k)
-                if is_paired and (
-                    _same(old[at], new[start + k], self.rounding)
-                    or self._merged(user[at], old[at], new[start + k], inside)
-                ):
-                    continue
-                if self.is_due(inside):
-                    self.has_changed = True
-                    item = [toml_item(v, not isinstance(user, AoT)) for v in new[start + k : stop][:1]]
-                    if item and k < end - first:
-                        user[at] = item[0]
-                    elif item:
-                        user.insert(at, tomlkit.item(item[0]))
-                    else:
-                        del user[at]
+        if len(old) == len(new):
+            for k, (was, value) in enumerate(zip(old, new, strict=True)):
+                is_done = _same(was, value, self.rounding) or self._merged(user[k], was, value, (*keys, k))
+                if not is_done and self.is_due((*keys, k)):
+                    user[k], self.has_changed = toml_item(value, not isinstance(user, AoT)), True
+        elif self.is_due(keys):
+            self.has_changed = True
+            matcher = SequenceMatcher(None, [*map(repr, old)], [*map(repr, new)], autojunk=False)
+            for kind, first, end, start, stop in reversed(matcher.get_opcodes()):
+                for k in reversed(range(first, end)) if kind != "equal" else ():
+                    del user[k]
+                for value in reversed(new[start:stop]) if kind != "equal" else ():
+                    user.insert(first, tomlkit.item(toml_item(value, not isinstance(user, AoT))))
 
     def _give_up(self, source: Keys, keys: Keys) -> None:
         """Keep the word at `source` as a comment, since the value at `keys` no longer comes from it."""

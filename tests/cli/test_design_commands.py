@@ -126,3 +126,18 @@ def test_messages_have_the_syntax_of_the_command_line(capsys):
     append('[[impedances]]\ntype = "ImpedanceTable"\nfile = "sweep.txt"')
     assert main(["fit", "ring.toml", "sweep.txt"]) == 2
     assert 'units=["GHz", "Ohm"]' in capsys.readouterr().err
+
+
+def test_tuning_in_place_keeps_an_edit_made_meanwhile(monkeypatch, capsys):
+    from ringloop.systems.design.tuning import tune as module
+
+    def edit_and_tune(*arguments, tune=module.tune, **options):
+        append("# mine\n")
+        return tune(*arguments, **options)
+
+    monkeypatch.setattr(module, "tune", edit_and_tune)
+    options = ["--free", "kp", "--evaluations", "3", "--quiet", "--overwrite"]
+    assert main(["tune", "ring.toml", "--out", "ring.toml", *options]) == 2
+    assert "ring-new.toml" in capsys.readouterr().err
+    assert Path("ring.toml").read_text().endswith("# mine\n")
+    assert load_study("ring-new.toml").machine.ring == load_study("ring.toml").machine.ring

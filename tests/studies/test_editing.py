@@ -263,3 +263,31 @@ def test_a_wire_is_changed_where_the_user_has_it(tmp_path):
 
     lines = edited(tmp_path, SAMPLE.read_text("utf-8").replace("µ", "u"), change)
     assert lines == ['{ from = "cavity", to = "loop", gain = -2 },']
+
+
+def test_a_word_stays_where_it_gives_the_changed_value(tmp_path):
+    (source := tmp_path / "a.toml").write_text(TINY)
+    save_edited(open_study(str(source), ["current=0.05", "detuning=optimal"]), source, tmp_path / "b.toml")
+    assert new_lines(TINY, tmp_path / "b.toml") == ['current = "50 mA"']
+
+
+@pytest.mark.filterwarnings("error:.*written anew")
+@pytest.mark.parametrize("seed", range(6))
+def test_members_of_lists_come_and_go(tmp_path, seed):
+    def changed(members, new):
+        kept = [member for member in members if draw.random() < 0.6]
+        for member in new[: draw.randint(not kept, len(new))]:
+            kept.insert(draw.randint(0, len(kept)), member)
+        return kept
+
+    study, draw = load_study(SAMPLE), random.Random(seed)
+    machine, main = study.machine, study.machine.stations["main"]
+    paths = changed(main.controller.blocks, [PID(0, 1e3), Delay(2e-6) * 3])
+    stations = {**machine.stations, "main": replace(main, controller=type(main.controller)(tuple(paths)))}
+    impedances = changed(machine.impedances, [Resonator(1e9, 1e3, 10), Resonator(2e9, 5e3, 30)])
+    machine = replace(machine, stations=stations, impedances=impedances)
+    study = replace(
+        study, machine=machine, events=changed(study.events, [Kick(1, 2, 1e-12), Kick(5, 0, 1e-12)])
+    )
+    save_edited(study, SAMPLE, tmp_path / "b.toml")
+    assert load_study(tmp_path / "b.toml") == study

@@ -150,7 +150,7 @@ def without_spikes(
     """`fit_to(measured)`; or, if a few points spoil that, the fit to the others, which names them.
 
     A spike, as from a mixer's leakage at zero offset, is left out only if the fit then succeeds, and if the
-    model `curve` that it gives cannot explain the point. The result has the residual at all points.
+    model `curve` that it gives cannot explain the point. The result has the residual at the spikes too.
     """
     whole, frequency, data = fit_to(measured), measured.frequency, measured.values
     if whole and not whole.misfit and not whole.outliers.size:
@@ -175,12 +175,8 @@ def without_spikes(
         if not np.array_equal(off, suspects):
             suspects = off
             continue
-        shown = off & (frequency >= used.frequency[0]) & (frequency <= used.frequency[-1])
-        shown = (
-            np.ones(data.size, bool)
-            if used.frequency.size == (~off).sum()
-            else shown | np.isin(frequency, used.frequency)
-        )
+        is_part = used.frequency.size < np.count_nonzero(~off)
+        shown = ((frequency >= used.frequency[0]) & (frequency <= used.frequency[-1])) | (not is_part)
         listed = ", ".join(quantity(float(f), "Hz", 7) for f in frequency[off][:_WIDEST_SPIKE])
         more = ", ..." * int(off.sum() > _WIDEST_SPIKE)
         return replace(
