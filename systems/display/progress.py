@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from contextlib import suppress
 from typing import Any
 
 from tqdm import TqdmWarning
@@ -31,8 +32,9 @@ class _LogLines(_text_bar):
         if state["elapsed"] < self._next_line:
             return
         self._next_line = state["elapsed"] + min(state["elapsed"], _LONGEST_WAIT)
-        self.fp.write(self.format_meter(**state) + "\n")
-        self.fp.flush()
+        with suppress(OSError):  # A log on a full disk must not cost the job its results.
+            self.fp.write(self.format_meter(**state) + "\n")
+            self.fp.flush()
 
     def close(self) -> None:
         """One last line, unless the job ended before a bar would have appeared."""
