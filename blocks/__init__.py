@@ -8,6 +8,7 @@ from .core.checks import RingloopWarning
 from .core.steady import NoSteadyState
 from .core.step_block import StepBlock
 from .core.sweeps import NeedsModel
+from .decimated import Decimated
 from .delay import Delay
 from .digital import FeedForward, Noise, Quantizer
 from .filters import HighPass, LowPass, Notch
@@ -29,6 +30,7 @@ __all__ = [
     "Cavity",
     "Comb",
     "Conjugate",
+    "Decimated",
     "Delay",
     "DoubleComb",
     "FeedForward",

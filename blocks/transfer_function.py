@@ -56,7 +56,8 @@ class FIR(Block):
     taps : sequence of complex
         The impulse response. There may be many thousands.
     sample_time : float
-        The time between taps in s.
+        The time between taps in s. Among faster blocks the filter samples and holds, as `Decimated` does; for
+        taps that are far apart at the full rate, put zeros between them.
     """
 
     taps: Sequence[complex]

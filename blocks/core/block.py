@@ -256,19 +256,10 @@ class Circuit(Prebuilt):
         return f"<{self.description}>"
 
 
-@dataclass(frozen=True)
-class Sampled(Prebuilt):
-    """The z-domain form of `block`."""
+class Clocked(Prebuilt):
+    """Another `block`, with its ports, at a rate of its own."""
 
     block: Block
-    sample_time: Seconds
-    method: str = "bilinear"
-
-    def __post_init__(self) -> None:
-        checks.convert_fields(self)
-        checks.positive("discretize", sample_time=self.sample_time)
-        checks.one_of("discretize", "method", self.method, METHODS)
-        self.__dict__["_net"] = sampled(self.block.netlist(), self.sample_time, self.method)
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -280,6 +271,22 @@ class Sampled(Prebuilt):
 
     def resting_inputs(self) -> dict[str, complex]:
         return self.block.resting_inputs()
+
+
+@dataclass(frozen=True)
+class Sampled(Clocked):
+    """The z-domain form of `block`."""
+
+    block: Block
+    sample_time: Seconds
+    method: str = "bilinear"
+
+    def __post_init__(self) -> None:
+        checks.convert_fields(self)
+        checks.positive("discretize", sample_time=self.sample_time)
+        checks.one_of("discretize", "method", self.method, METHODS)
+        net = self.__dict__["_net"] = sampled(self.block.netlist(), self.sample_time, self.method)
+        net.add_domain(net.inputs.values(), 0, self.sample_time)
 
     def netlist(self) -> Netlist:
         return self.__dict__["_net"].copy()

@@ -7,6 +7,8 @@ import numbers
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, ValuesView
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, TypeVar, get_args
@@ -56,8 +58,23 @@ class RingloopWarning(UserWarning):
     """A result is usable, but was reached by an approximation that the user should know of."""
 
 
+_UNWARNED = ContextVar("unwarned", default=False)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """Drop this thread's warnings, for work that the user did not ask for. No filter is changed."""
+    token = _UNWARNED.set(True)
+    try:
+        yield
+    finally:
+        _UNWARNED.reset(token)
+
+
 def warn(message: str) -> None:
     """Give a RingloopWarning that points at the user's line, however deep in the package it arises."""
+    if _UNWARNED.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame, level = frame.f_back, level + 1

@@ -61,7 +61,11 @@ class Slope:
 
 @dataclass(frozen=True)
 class Lag:
-    """output(t) = source(t - time). `clock` is the sample time of the z-domain block it belongs to."""
+    """output(t) = source(t - time). `clock` is the sample time of the z-domain block it belongs to.
+
+    A lag of a block that is slower than the rest has that block's `period`. One that `holds` is its sampler:
+    it takes the mean over each period and holds it, which delays a slow signal by `time`.
+    """
 
     source: int
     output: int
@@ -69,16 +73,19 @@ class Lag:
     clock: float | None = None
     label: str = "Delay"
     integrating: bool = False
+    period: float | None = None
+    holds: bool = False
 
 
 @dataclass(frozen=True)
 class StepElement:
-    """output = law.step(state, parameters, *sources), once a sample."""
+    """output = law.step(state, parameters, *sources), once a sample, or in a slow block once a `period`."""
 
     sources: tuple[int, ...]
     output: int
     law: StepLaw
     label: str
+    period: float | None = None
 
 
 @dataclass(frozen=True)
@@ -109,6 +116,19 @@ class Part(NamedTuple):
     name: str = ""
 
 
+class Domain(NamedTuple):
+    """The `nodes` of a block with a rate of its own, which it reads at its `entries`.
+
+    It runs once in a `period` in s, or once in `every` samples of its surroundings, or both. An `every` of 0
+    says nothing of those. `sampling.with_holds` gives it its samplers, once the surroundings are known.
+    """
+
+    entries: tuple[int, ...]
+    nodes: range
+    period: float | None
+    every: int = 0
+
+
 class Regulation(NamedTuple):
     """The constant value of the `input` is the one that gives the `node` this `value`."""
 
@@ -135,6 +155,7 @@ class Netlist:
     parts: list[Part] = field(default_factory=list, compare=False)
     start: Regulation | None = None
     tangents: Sequence[Any] = field(default=(), compare=False)
+    domains: list[Domain] = field(default_factory=list, compare=False)
 
     def node(self, *terms: tuple[int, complex]) -> int:
         """A new node, which is the sum of the (node, gain) terms."""
@@ -169,6 +190,10 @@ class Netlist:
         self.elements.append(Measured(source, self.node(), sweep))
         return self.size - 1
 
+    def add_domain(self, entries: Iterable[int], first: int, period: float | None, every: int = 0) -> None:
+        """Record that the nodes from `first` on are one `Domain`."""
+        self.domains.append(Domain(tuple(entries), range(first, self.size), period, every))
+
     def copy(self) -> "Netlist":
         """A netlist that can be added to without changing this one."""
         return Netlist(
@@ -182,6 +207,7 @@ class Netlist:
             list(self.parts),
             self.start,
             self.tangents,
+            list(self.domains),
         )
 
     def include(self, other: "Netlist", inputs: dict[str, int]) -> dict[str, int]:
@@ -198,6 +224,9 @@ class Netlist:
                 self.elements.append(moved)
         self.signals.update({name: node + shift for name, node in other.signals.items()})
         self.clocks |= other.clocks
+        for entries, nodes, period, every in other.domains:
+            moved_nodes = range(nodes.start + shift, nodes.stop + shift)
+            self.domains.append(Domain(tuple(node + shift for node in entries), moved_nodes, period, every))
         self.parts += [p._replace(nodes={k: n + shift for k, n in p.nodes.items()}) for p in other.parts]
         for name, node in inputs.items():
             self.wire(node, other.inputs[name] + shift)
@@ -238,6 +267,11 @@ class Netlist:
     def has_sweeps(self) -> bool:
         """Whether any part is known only from a sweep."""
         return any(isinstance(element, Measured) for element in self.elements)
+
+    @property
+    def has_holds(self) -> bool:
+        """Whether a slow block has been given its sampler."""
+        return any(isinstance(element, Lag) and element.holds for element in self.elements)
 
     def require_model(self) -> None:
         """Raise `NeedsModel` if any part is known only from a sweep."""

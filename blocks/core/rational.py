@@ -32,7 +32,8 @@ def build_ratio(
 def build_filter(net: Netlist, source: int, b: Array, a: Array, sample_time: float, label: str) -> int:
     """Add b / a in powers of 1/z, with a[0] = 1, in direct form II: one delay line with many taps."""
     net.clocks.add(sample_time)
-    line = net.node((source, 1))
+    entry = net.node((source, 1))
+    line = net.node((entry, 1))
     output = net.node((line, b[0])) if b[0] else net.node()
     for k in sorted({*np.flatnonzero(a), *np.flatnonzero(b)} - {0}):
         tap = net.lag(line, int(k) * sample_time, sample_time, label)
@@ -40,6 +41,7 @@ def build_filter(net: Netlist, source: int, b: Array, a: Array, sample_time: flo
             net.wire(tap, line, -a[k])
         if k < len(b) and b[k]:
             net.wire(tap, output, b[k])
+    net.add_domain([entry], entry, sample_time)
     return output
 
 
@@ -117,6 +119,9 @@ def foreign_netlist(system: Any) -> Netlist:
             num = checks.vector(label, "num", system.num[row][column])
             den = checks.vector(label, "den", system.den[row][column])
             net.wire(build_ratio(net, sources[column], num, den, sample_time, label), outputs[row])
+    if net.clocks:
+        net.domains = []
+        net.add_domain(sources, 0, sample_time)
     net.inputs = dict(zip(system.input_labels if len(sources) > 1 else ["in"], sources, strict=True))
     net.outputs = dict(zip(system.output_labels if len(outputs) > 1 else ["out"], outputs, strict=True))
     return net

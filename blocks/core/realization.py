@@ -32,6 +32,9 @@ class Realization:
     The shapes are (rows, elements) for a, (rows, inputs) for b, (outputs, elements) for c, (outputs, inputs)
     for d, and (elements,) for `source`, `order` and `delay`, which is in seconds. `sample_time` is None
     unless the system is wholly in the z-domain.
+
+    A system with slow blocks has each element's `period`, which is 0 for a fast one, and marks the samplers
+    in `holds`. Those stand here as plain delays, and `evaluation.transfer_matrix` has their true law.
     """
 
     a: Array
@@ -43,10 +46,13 @@ class Realization:
     delay: Real
     iq: bool
     sample_time: float | None
+    period: Real | None = None
+    holds: NDArray[np.bool_] | None = None
 
     def keeping(self, kept: NDArray[np.bool_]) -> "Realization":
         """The same system with only the elements marked in `kept`."""
         rows, source = np.unique(self.source[kept], return_inverse=True)
+        is_slow = self.period is not None and self.period[kept].any()
         return replace(
             self,
             a=self.a[rows][:, kept],
@@ -55,7 +61,49 @@ class Realization:
             source=source,
             order=self.order[kept],
             delay=self.delay[kept],
+            period=self.period[kept] if is_slow and self.period is not None else None,
+            holds=self.holds[kept] if is_slow and self.holds is not None else None,
         )
+
+    @cached_property
+    def hold_periods(self) -> list[float]:
+        """The periods in s of the slow blocks' samplers, the shortest first."""
+        return [] if self.period is None else np.unique(self.period[self.holds]).tolist()
+
+    @property
+    def slow_periods(self) -> list[float]:
+        """Those of all slow blocks, whether or not they read anything."""
+        return [] if self.period is None else np.unique(self.period[self.period > 0]).tolist()
+
+    def at_period(self, period: float) -> NDArray[np.bool_]:
+        """The elements, samplers included, of the blocks with this `period` in s; for 0, the fast ones."""
+        return np.full(self.source.size, period == 0) if self.period is None else self.period == period
+
+    def samplers(self, period: float) -> NDArray[np.bool_]:
+        """The elements that are the samplers of this `period` in s."""
+        return self.at_period(period) & (False if self.holds is None else self.holds)
+
+    def opened(self, period: float) -> "Realization":
+        """Without the samplers of this `period`. What they hold and what they read are the last ports."""
+        cut = self.samplers(period)
+        read = self.source[cut]
+        c, d = np.vstack([self.c, self.a[read]]), np.vstack([self.d, self.b[read]])
+        whole = replace(self, b=np.hstack([self.b, self.a[:, cut]]), c=c, d=np.hstack([d, c[:, cut]]))
+        return whole.keeping(~cut)
+
+    @cached_property
+    def frozen(self) -> "Realization":
+        """The fast part, while the slow blocks' outputs stand still."""
+        return self if self.period is None else self.keeping(self.at_period(0))
+
+    def require_one_rate(self, wanted: str) -> None:
+        """Raise ValueError if a slow block samples and holds. `wanted` names what the system then lacks."""
+        if self.hold_periods:
+            raise ValueError(
+                f"A block that runs every {self.hold_periods[-1]:g} s among faster ones, as a Decimated "
+                f"does, samples and holds, so the whole has no {wanted}. Take each block by itself, at its "
+                "own sample time."
+            )
 
     @cached_property
     def visible(self) -> "Realization":
@@ -131,6 +179,11 @@ def realize(net: Netlist) -> Realization:
     order = np.array([kinds[type(element)] for element in elements], np.intp)
     delay = np.array([element.time if isinstance(element, Lag) else 0.0 for element in elements])
     system = Realization(a, b, c, d, source, order, delay, False, net.sample_time)
+    if net.has_holds:
+        period = np.array([isinstance(e, Lag) and e.period or 0.0 for e in elements])
+        system = replace(
+            system, period=period, holds=np.array([isinstance(e, Lag) and e.holds for e in elements])
+        )
     if any(mirror.any() for mirror in mirrors):
         system = _without_idle_halves(_paired(system, mirrors))
     return _without_dead_ends(system)
@@ -147,9 +200,10 @@ def element_rows(net: Netlist) -> tuple[list[int], NDArray[np.intp]]:
 def _paired(system: Realization, mirrors: list[Complex]) -> Realization:
     a, b, c, d = map(real_form, (system.a, system.b, system.c, system.d), mirrors)
     source = (2 * system.source[:, None] + np.arange(2)).ravel()
-    return Realization(
-        a, b, c, d, source, system.order.repeat(2), system.delay.repeat(2), True, system.sample_time
-    )
+    order, delay = system.order.repeat(2), system.delay.repeat(2)
+    period = None if system.period is None else system.period.repeat(2)
+    holds = None if system.holds is None else system.holds.repeat(2)
+    return Realization(a, b, c, d, source, order, delay, True, system.sample_time, period, holds)
 
 
 def _driven(system: Realization) -> NDArray[np.bool_]:

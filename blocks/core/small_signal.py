@@ -155,6 +155,7 @@ class SmallSignal:
             If a delay sits in a loop of an s-domain block. `ringloop.systems.poles` takes any block.
         """
         self._require_ports()
+        self.realization.require_one_rate("list of all poles")
         return all_poles(type(self).__name__, self.realization.visible)
 
     def zeros(self) -> Complex:
@@ -173,6 +174,7 @@ class SmallSignal:
         """
         self._require_one_response("zeros")
         system, name = self.realization, type(self).__name__
+        system.require_one_rate("zeros")
         if len(self.inputs) != 1 or len(self.outputs) != 1:
             raise ValueError(f"{name} has several ports. Choose one of each with .transfer(input, output).")
         return all_zeros(name, replace(system, b=system.b[:, :1], c=system.c[:1], d=system.d[:1, :1]).visible)
@@ -191,6 +193,7 @@ class SmallSignal:
             If the block has an s-domain part, a mirror part or several ports.
         """
         system, name = self.realization, type(self).__name__
+        system.require_one_rate("filter coefficients")
         if system.sample_time is None and system.order.size:
             raise ValueError(f"{name} is not wholly in the z-domain. Call .discretize(sample_time) first.")
         if system.iq or system.d.shape != (1, 1):
@@ -233,7 +236,7 @@ class SmallSignal:
         if net.steps or len(net.elements) > 100 * _LARGEST_FORMULA:
             raise formulas.NoFormula
         system = self.realization.visible
-        if system.iq or system.d.shape != (1, 1) or len(system.a) > _LARGEST_FORMULA:
+        if system.iq or system.hold_periods or system.d.shape != (1, 1) or len(system.a) > _LARGEST_FORMULA:
             raise formulas.NoFormula
         if system.sample_time:
             b, a = (formulas.polynomial(part.tolist(), "z", rising=True) for part in self.coefficients())

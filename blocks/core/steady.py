@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .arrays import Complex
 from .elimination import eliminate, real_form
 from .netlist import Lag, Measured, Netlist, Pole, Regulation, StepElement, sources_of
+from .sampling import with_holds
 
 _TOLERANCE = 1e-11  # of the equations' terms: well above their rounding, and far below any use
 _ITERATIONS = 60  # Newton's method needs under ten, unless there is no solution
@@ -123,7 +124,9 @@ def linearized(
         point = np.concatenate([state.nodes[list(step.sources)], state.states[step.output]])
         direct, mirror = law.slopes(point)
         following = [result.node() for _ in range(law.states)]
-        memory = [result.lag(node, sample_time or 0, sample_time, step.label) for node in following]
+        memory, time = [result.node() for _ in following], step.period or sample_time or 0
+        for ends in zip(following, memory, strict=True):
+            result.elements.append(Lag(*ends, time, time, step.label, period=step.period))
         for row, target in enumerate([step.output, *following]):
             for column, source in enumerate([*step.sources, *memory]):
                 result.wire(source, target, direct[row, column], mirror[row, column] or None)
@@ -138,6 +141,7 @@ def linearized(
 
 def small_signal(net: Netlist, inputs: Mapping[str, complex]) -> Netlist:
     """The linear netlist about the steady state that constant `inputs` lead to."""
+    net = with_holds(net)
     if not net.steps:
         return net
     sample_time = min(net.clocks, default=None)
@@ -269,7 +273,7 @@ class StepMap:
     """One call of a step function as a map from (inputs, state) to (output, next state)."""
 
     def __init__(self, step: StepElement, sample_time: float | None) -> None:
-        self.step = step
+        self.step, sample_time = step, step.period or sample_time
         self.states = 0 if step.law.transparent else step.law.states
         if self.states and sample_time is None:
             raise ValueError(

@@ -150,6 +150,7 @@ def _checked(owner: str, system: BlockLike, name: str, iq: bool) -> Block:
 
 def _in_real_form(block: Block, iq: bool, owner: str) -> Realization:
     system = block.realization
+    system.require_one_rate("state space or transfer function")
     if system.sample_time is None and (system.order == DELAY).any():
         raise ValueError(
             f"{owner}: the block has a delay, or mixes s and z parts, which python-control cannot hold. "

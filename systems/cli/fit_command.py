@@ -130,7 +130,7 @@ def _rounded(result: StationFit) -> dict[str, complex]:
 
 
 def _margins_table(result: StationFit) -> Table:
-    measured, designed = margins(result.loop), margins(result.design.loop(result.sampled))
+    measured, designed = margins(result.loop), margins(result.design.loop(result.sampled, compare=False))
 
     def column(found: Margins) -> list[str]:
         sizes = (found.gain, found.gain_down or math.inf, found.phase_deg, found.delay, found.modulus)

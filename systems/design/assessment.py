@@ -71,7 +71,7 @@ def operating_current(machine: Machine, station: Station) -> complex:
 
 def running_loop(station: Station, beam_current: complex, sampled: bool = True) -> Block:
     """The loop gain as it runs: sampled, if the station has a sample time."""
-    return station.loop(sampled and station.sample_time is not None, beam_current)
+    return station.loop(sampled and station.sample_time is not None, beam_current, compare=False)
 
 
 def operating_loop(machine: Machine, station: Station, sampled: bool = True) -> Block:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...blocks import Block, Resonator
 from ...blocks.core import checks
 from ...blocks.core.block import single_ported
+from ...blocks.core.sampling import with_holds
 from ..diagram.diagram import Diagram
 from .ring import Fill, Ring
 from .station.station import Station
@@ -124,6 +125,7 @@ class Machine:
                 _require("each of impedances", impedance, Impedance, "Resonator, WakeTable or ImpedanceTable")
         _check_voltage(ring, list(named.values()))
         block = None if feedback is None else single_ported(feedback)
+        _check_slow_blocks(ring, list(named.values()), block)
         self.__dict__.update(
             ring=ring, fill=fill, stations=ByStation(named), impedances=impedances, feedback=block
         )
@@ -169,6 +171,21 @@ def _on_harmonic(station: Station, ring: Ring) -> Station:
     if station.cavity is None or station.custom is not None:
         return replace(station, frequency=exact)
     return replace(station, cavity=replace(station.cavity, frequency=exact), frequency=None)
+
+
+def _check_slow_blocks(ring: Ring, stations: list[Station], feedback: Block | None) -> None:
+    if feedback is not None and with_holds(feedback.netlist(), ring.revolution_period).has_holds:
+        raise ValueError(
+            "Machine: the bunch-by-bunch feedback runs once a turn, and cannot have a Decimated or another "
+            "slower block. Sample its filter once a turn, with zeros between its taps."
+        )
+    for station in stations:
+        # Alone, a station knows only its own carrier, and would count other samples than tracking does.
+        is_harmonic = station.has_feedback and station.carrier > 1.5 * ring.rf_frequency
+        if is_harmonic and not station.sample_time and any(d.every > 1 for d in station.netlist.domains):
+            raise ValueError(
+                f"Station {station.name!r} has a Decimated at a harmonic. Give it a sample_time."
+            )
 
 
 def _check_voltage(ring: Ring, stations: list[Station]) -> None:

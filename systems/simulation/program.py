@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
@@ -61,7 +62,7 @@ class Program:
         self.listing = code = listing(net, sample_time, varying, constants, outputs, watched)
         self.arrays = ProgramArrays(
             np.zeros(code.state_size, complex),
-            np.zeros(1, np.uint64),
+            np.zeros(1 + bool(code.periods), np.uint64),
             np.array(code.gains, complex),
             np.array(code.sizes, np.uint64),
             np.array(code.parameters, float),
@@ -82,16 +83,23 @@ class Program:
 
     def load(self, steady: SteadyState) -> None:
         """Fill every delay line and state with its constant value."""
-        for node, place in self.listing.memory.items():
+        for node, place in [*self.listing.memory.items(), *self.listing.held.items()]:
             self.arrays.state[place] = steady.nodes[node]
         for node, place in self.listing.step_memory.items():
             if steady.states[node].size:
                 self.arrays.state[place] = steady.states[node]
 
+    def align(self, sample: int) -> None:
+        """Let the slow blocks run as if the next sample had this number. They run at sample 0."""
+        clock = self.arrays.clock
+        clock[1:] = (sample - int(clock[0])) % math.lcm(*self.listing.periods)
+
     def take_over(self, other: "Program") -> bool:
         """Go on from the other's state. Returns False, and does nothing, if that is laid out differently."""
         mine, theirs = self.listing, other.listing
-        names = ("memory", "step_memory")
+        names = ("memory", "step_memory", "held")
+        if mine.periods != theirs.periods:
+            return False
         if any(list(getattr(mine, name).values()) != list(getattr(theirs, name).values()) for name in names):
             return False
         self.arrays = self.arrays._replace(state=other.arrays.state, clock=other.arrays.clock)

@@ -13,7 +13,7 @@ from ...blocks.core import checks
 from ...blocks.core.arrays import Complex
 from ...blocks.core.block import single_ported
 from ...blocks.core.netlist import Lag, Pole
-from ...blocks.core.sampling import METHODS, sampled
+from ...blocks.core.sampling import METHODS, sampled, with_holds
 from ...blocks.core.steady import steady_state
 from ..analysis.poles.poles import poles
 from ..diagram.diagram import find_signal
@@ -65,7 +65,7 @@ def simulate(
     checks.one_of("simulate", "method", method, METHODS)
     checks.one_of("simulate", "start", start, ("zero", "steady"))
     net = block.netlist()
-    sample_time = net.sample_time if sample_time is None else sample_time
+    sample_time = with_holds(net).sample_time if sample_time is None else sample_time
     if sample_time is None:
         raise ValueError("simulate: give a sample_time in seconds, since the system is not in the z-domain.")
     sample_time = checks.number("simulate", "sample_time", sample_time, "s")

@@ -21,6 +21,8 @@ _UNROLLED_TAPS = 8
 """More taps on one delay line become a loop, so that a long filter compiles as fast as a short one."""
 
 StepFunction = Callable[..., complex]
+Call = StepElement | Lag
+"""What is run in its turn within a sample: a step function, or a slow block's sampler."""
 
 
 @dataclass
@@ -31,6 +33,9 @@ class Listing:
     signal, and returns a sum that is finite if all of them were. `clock[0]` counts samples. In `state`,
     `memory` gives the place of each delay line, by the node that feeds it, and `step_memory` that of each
     step function, by its output node. `step_parameters` gives its place in `parameters`.
+
+    A slow block runs where `clock[0] + clock[1]` is a multiple of its one of the `periods`, in samples.
+    `held` gives the place of each value that stands between its runs, by its node.
     """
 
     text: str = ""
@@ -41,6 +46,8 @@ class Listing:
     memory: dict[int, slice] = field(default_factory=dict)
     step_memory: dict[int, slice] = field(default_factory=dict)
     step_parameters: dict[int, slice] = field(default_factory=dict)
+    held: dict[int, slice] = field(default_factory=dict)
+    periods: list[int] = field(default_factory=list)
     state_size: int = 0
 
 
@@ -77,6 +84,8 @@ class _Writer:
         self.reads: dict[int, str] = {}
         self.body: list[str] = []
         self.after: list[str] = []
+        self.counting: list[str] = []
+        self.counters: dict[int, str] = {}
         self.used: set[int] = set()
         self.sums: dict[int, str] = {}
         self.taps: dict[int, tuple[int, int]] = {}
@@ -87,18 +96,23 @@ class _Writer:
         self.unwired = {e.output: column for column, e in enumerate(net.elements) if e.output not in fed}
         self.constants = {column: constants.get(name, 0) for name, column in columns.items()}
 
-    def write(self, steps: list[tuple[int, StepElement]], outputs: Sequence[int], watched: bool) -> Listing:
+    def write(self, steps: list[tuple[int, Call]], outputs: Sequence[int], watched: bool) -> Listing:
         lines: dict[int, dict[int, int]] = defaultdict(dict)
         for column, element in enumerate(self.net.elements):
-            if isinstance(element, Lag):
-                lines[element.source][column] = round(element.time / self.sample_time)
+            if isinstance(element, Lag) and not element.holds:
+                lines[element.source][column] = round(element.time / (element.period or self.sample_time))
+                if element.period:
+                    self.counters[element.source] = f"runs{self._rate(element.period)}"
         stores = [self._delay_line(source, taps) for source, taps in lines.items()]
         for column, step in steps:
-            self._bind(column, step)
-            self._step_output(column, step)
+            if isinstance(step, Lag):
+                self._sampler(column, step)
+            else:
+                self._bind(column, step)
+                self._step_output(column, step)
         for column, step in steps:
-            if not step.law.feedthrough:
-                self.body.append(self._call(column, step))
+            if isinstance(step, StepElement) and not step.law.feedthrough:
+                self._when_due(step, [self._call(column, step)])
         fed = [self._sum(source) for source in lines]
         for row, node in enumerate(outputs):
             self.body.append(f"outputs[{row}, n] = {self._sum(node)}")
@@ -106,6 +120,7 @@ class _Writer:
         arrived = [f"x{column} = inputs[{row}, n]" for row, column in enumerate(self.varying)]
         signals = [f"x{column}" for column in self.varying] + [self._sum(node) for node in outputs]
         loop = [
+            *self.counting,
             *arrived,
             *(text for column, text in self.reads.items() if column in self.used),
             *self.body,
@@ -142,9 +157,38 @@ class _Writer:
         self.before.append(f"g{index} = gains[{index}]")
         return f"g{index}"
 
+    def _rate(self, period: float | None) -> int:
+        """The number of a slow rate, whose variables count its `runs` and say whether one is `due`."""
+        periods, samples = self.result.periods, round((period or 0) / self.sample_time)
+        if samples not in periods:
+            size, rate = self._size(samples), len(periods)
+            periods.append(samples)
+            self.counting.append(f"runs{rate} = (t + clock[1]) // {size}")
+            self.counting.append(f"due{rate} = runs{rate} * {size} == t + clock[1]")
+        return periods.index(samples)
+
+    def _when_due(self, element: Call, lines: list[str]) -> None:
+        if element.period:
+            lines = [f"if due{self._rate(element.period)}:", *(f"    {line}" for line in lines)]
+        self.body += lines
+
+    def _held(self, element: Call) -> str:
+        place = self.result.held[element.output] = self._allocate(1)
+        return f"state[{self._size(place.start)}]"
+
+    def _sampler(self, column: int, hold: Lag) -> None:
+        """It sums the input's distance from the value held, so a constant stays one wherever a run begins."""
+        read, held = self._sum(hold.source), self._held(hold)
+        total = f"state[{self._size(self._allocate(1).start)}]"
+        share = self._gain(self.sample_time / (hold.period or self.sample_time))
+        self.body.append(f"{total} += {read} - {held}")
+        self._when_due(hold, [f"{held} += {share} * {total}", f"{total} = 0j"])
+        self.body.append(f"x{column} = {held}")
+
     def _delay_line(self, source: int, taps: dict[int, int]) -> str:
         """A register for one sample of delay, else a ring buffer. Returns where the new value goes."""
-        longest = max(taps.values())
+        # A slow line is written all through its period, so the newest value needs a place of its own.
+        longest = max(taps.values()) + (source in self.counters)
         length = 1 << (longest - 1).bit_length()
         place = self.result.memory[source] = self._allocate(length)
         start = self._size(place.start)
@@ -155,9 +199,11 @@ class _Writer:
             return f"r{source}"
         self.before.append(f"line{source}, mask{source} = {start}, {self._size(length - 1)}")
         self.taps |= {column: (source, samples) for column, samples in taps.items()}
-        return self._slot(source, "t")
+        return self._slot(source)
 
-    def _slot(self, source: int, time: str) -> str:
+    def _slot(self, source: int, back: str = "") -> str:
+        now = self.counters.get(source, "t")
+        time = f"({now} - {back})" if back else now
         return f"state[line{source} + ({time} & mask{source})]"
 
     def _bind(self, column: int, step: StepElement) -> None:
@@ -166,7 +212,7 @@ class _Writer:
         self.result.steps[f"step{column}"] = step.law.step
         place = self.result.step_memory[step.output] = self._allocate(step.law.states)
         first = self._size(start := len(parameters))
-        parameters.extend(np.asarray(step.law.parameters(self.sample_time), float).tolist())
+        parameters.extend(np.asarray(step.law.parameters(step.period or self.sample_time), float).tolist())
         self.result.step_parameters[step.output] = slice(start, len(parameters))
         self.before.append(f"s{column} = state[{self._size(place.start)} : {self._size(place.stop)}]")
         self.before.append(f"p{column} = parameters[{first} : {self._size(len(parameters))}]")
@@ -176,14 +222,18 @@ class _Writer:
 
     def _step_output(self, column: int, step: StepElement) -> None:
         """With no feedthrough, the output comes before the input is known, from a copy of the state."""
+        output = self._held(step) if step.period else f"x{column}"
         if step.law.feedthrough:
-            self.body.append(f"x{column} = complex({self._call(column, step)})")
-            return
-        self.before.append(f"spare{column} = s{column}.copy()")
-        self.body.append(f"for k in range(len(s{column})): spare{column}[k] = s{column}[k]")
-        self.body.append(
-            f"x{column} = complex(step{column}(spare{column}, p{column}{', 0j' * len(step.sources)}))"
-        )
+            lines = [f"{output} = complex({self._call(column, step)})"]
+        else:
+            self.before.append(f"spare{column} = s{column}.copy()")
+            lines = [
+                f"for k in range(len(s{column})): spare{column}[k] = s{column}[k]",
+                f"{output} = complex(step{column}(spare{column}, p{column}{', 0j' * len(step.sources)}))",
+            ]
+        self._when_due(step, lines)
+        if step.period:
+            self.body.append(f"x{column} = {output}")
 
     def _sum(self, node: int) -> str:
         """The variable that holds a node's value, computed where it is first needed."""
@@ -231,7 +281,7 @@ class _Writer:
             return self._sum(self.shared[column])
         if column in self.taps and column not in self.reads:
             source, samples = self.taps[column]
-            self.reads[column] = f"x{column} = {self._slot(source, f'(t - {self._size(samples)})')}"
+            self.reads[column] = f"x{column} = {self._slot(source, self._size(samples))}"
         self.used.add(column)
         return f"x{column}"
 
@@ -240,14 +290,16 @@ class _Writer:
         first_size = self._size(len(self.result.sizes) + 1)
         self.result.gains += gains.tolist()
         self.result.sizes += [self.taps[column][1] for column in columns]
-        tap = self._slot(line, f"(t - sizes[{first_size} + j])")
+        tap = self._slot(line, f"sizes[{first_size} + j]")
         self.body.append(f"for j in range({count}): {name} += gains[{first_gain} + j] * {tap}")
 
 
-def _ordered_steps(net: Netlist) -> list[tuple[int, StepElement]]:
-    """The step functions, each after those whose output it needs in the same sample."""
+def _ordered_steps(net: Netlist) -> list[tuple[int, Call]]:
+    """The step functions and samplers, each after those whose output it needs in the same sample."""
     steps = {
-        column: element for column, element in enumerate(net.elements) if isinstance(element, StepElement)
+        column: element
+        for column, element in enumerate(net.elements)
+        if isinstance(element, StepElement) or (isinstance(element, Lag) and element.holds)
     }
     if not steps:
         return []
@@ -256,22 +308,28 @@ def _ordered_steps(net: Netlist) -> list[tuple[int, StepElement]]:
     graph = nx.DiGraph()
     graph.add_nodes_from(steps)
     for column, step in steps.items():
-        if step.law.feedthrough:
-            graph.add_edges_from((other, column) for other in steps if needs[list(step.sources), other].any())
+        if _has_feedthrough(step):
+            read = list(sources_of(step))
+            graph.add_edges_from((other, column) for other in steps if needs[read, other].any())
     if not nx.is_directed_acyclic_graph(graph):
-        raise ValueError(_cycle_message(net, steps[nx.find_cycle(graph)[0][0]]))
+        raise ValueError(_cycle_message(net, list(steps.values()), steps[nx.find_cycle(graph)[0][0]]))
     return [(column, steps[column]) for column in nx.lexicographical_topological_sort(graph)]
 
 
-def _cycle_message(net: Netlist, step: StepElement) -> str:
+def _has_feedthrough(step: Call) -> bool:
+    return isinstance(step, Lag) or step.law.feedthrough
+
+
+def _cycle_message(net: Netlist, steps: list[Call], step: Call) -> str:
     graph = nx.DiGraph((wire.source, wire.target) for wire in net.wires)
-    graph.add_edges_from((node, s.output) for s in net.steps if s.law.feedthrough for node in s.sources)
+    graph.add_edges_from((node, s.output) for s in steps if _has_feedthrough(s) for node in sources_of(s))
     paths = nx.single_source_shortest_path(graph, step.output)
-    names = net.names_of(min((paths[node] for node in step.sources if node in paths), key=len))
+    names = net.names_of(min((paths[node] for node in sources_of(step) if node in paths), key=len))
     blocks = [name for name in names if not name.endswith((".in", ".out"))]
     cycle = " -> ".join(map(repr, [*blocks, *blocks[:1]])) or "of a feedback expression"
+    kind = "slow" if isinstance(step, Lag) else "nonlinear"
     return (
-        f"The loop {cycle} has no delay, and passes the nonlinear block {step.label}, so it cannot be "
+        f"The loop {cycle} has no delay, and passes the {kind} block {step.label}, so it cannot be "
         "stepped. Put a Delay of one sample in it."
     )
 

@@ -75,10 +75,25 @@ def _write(folder: Path, engine: Engine, header: Header) -> None:
                     np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
+def _check_rates(folder: Path, engine: Engine, version: int) -> None:
+    """A station with a slow block counts its runs in a second clock, which the comb of old did not have."""
+    for k, (name, run) in enumerate(engine.fields.runs.items()):
+        if run.program.listing.periods:
+            with opened_checkpoint(folder) as archive:
+                has_clock = version > 2 and np.load(archive.open(f"station{k}.clock.npy")).size > 1
+            if not has_clock:
+                raise ValueError(
+                    f"The checkpoint in {folder} is from an earlier ringloop, which ran the slow z-domain "
+                    f"block of the station {name!r} as a comb. Now it samples and holds, so the run cannot "
+                    "go on. Start anew in another folder; the records so far still open."
+                )
+
+
 def _restore_arrays(folder: Path, engine: Engine, header: Header) -> None:
     """Fill the engine's arrays. The checkpoint may come from any number of ranks."""
     mine, edges, waves = engine.ranks.mine, header["edges"], engine.fields.switched_off.size
     version, shared = header["format_version"], engine.shared_state()
+    _check_rates(folder, engine, version)
     with opened_checkpoint(folder) as archive:
 
         def read(name: str) -> Array:

@@ -27,7 +27,7 @@ LEAVES = [
     (LowPass(1), 1 / (1 + 1j * F)),
     (Comb(2, 0.5, 0.3), 1 / (np.exp(0.3 * S) - 0.5)),
     (FIR([0.5, 0.25j], T), 0.5 + 0.25j * np.exp(-S * T)),
-    (FIR([0, 0.3], 3 * T), 0.3 * np.exp(-3 * S * T)),
+    (FIR([0, 0, 0, 0.3], T), 0.3 * np.exp(-3 * S * T)),
     (as_block(control.tf([1, 2], [1, 3, 5])), (S + 2) / (S**2 + 3 * S + 5)),
 ]
 
@@ -71,7 +71,8 @@ def test_only_a_block_wholly_in_z_takes_z():
     assert (LowPass(1) * fir)(4) == pytest.approx(np.exp(-4 * T) / (1 + 4 / (2 * np.pi)))
     with pytest.raises(ValueError, match="discretize"):
         (LowPass(1) * fir).coefficients()
-    assert_allclose(fir.discretize(T / 2).coefficients()[0], [0, 0, 1])
+    with pytest.raises(ValueError, match="samples and holds"):
+        fir.discretize(T / 2).coefficients()
     with pytest.raises(ValueError, match=r"FIR is sampled every 0\.01 s"):
         fir.discretize(2 * T)
 

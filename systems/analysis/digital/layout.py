@@ -56,6 +56,8 @@ class Layout:
             net.wire(section.build(net, section.source, sample_time), section.target)
         for block, source, target in self.nonlinear:
             net.wire(block.discretize(sample_time).build(net, source), target)
+        net.domains = []
+        net.add_domain([INPUT], 0, sample_time)
         return net
 
 
@@ -71,7 +73,13 @@ class InSections(Prebuilt):
 
 def layout_of(block: Block, sample_time: float, method: str, keep_nonlinear: bool) -> Layout:
     """`block.discretize(sample_time, method)` as sections, with the sample time in s."""
-    block.discretize(sample_time, method)  # It refuses what cannot be sampled, and warns of rounded delays.
+    # This refuses what cannot be sampled, and warns of rounded delays.
+    if block.discretize(sample_time, method).netlist().has_holds:
+        raise ValueError(
+            f"The filter has a block that is slower than {sample_time:g} s a sample, as a Decimated is. That "
+            "samples and holds, which sections cannot describe. Take each block by itself, at its own "
+            "sample time."
+        )
     layout = Layout(keep_nonlinear)
     with warnings.catch_warnings(action="ignore", category=checks.RingloopWarning):
         try:
@@ -87,12 +95,11 @@ def layout_of(block: Block, sample_time: float, method: str, keep_nonlinear: boo
 
 @dataclass(frozen=True)
 class _Walk:
-    """Adds blocks to a layout. A step of `sample_time` is `stride` of the layout's own samples."""
+    """Adds blocks to a layout."""
 
     layout: Layout
     sample_time: float
     method: str
-    stride: int = 1
 
     def add(self, block: Block, source: int, target: int) -> None:
         """Add the block's response to the signal `source` to the signal `target`."""
@@ -105,9 +112,9 @@ class _Walk:
         elif isinstance(block, Series) and len(block.blocks) == 1:
             self.add(block.blocks[0], source, target)
         elif isinstance(block, InSections):
-            self._at(block.sample_time)._add_layout(block.layout(self.layout.keep_nonlinear), source, target)
+            self._add_layout(block.layout(self.layout.keep_nonlinear), source, target)
         elif isinstance(block, Sampled):
-            replace(self._at(block.sample_time), method=block.method).add(block.block, source, target)
+            replace(self, method=block.method).add(block.block, source, target)
         elif isinstance(block, PID) and (self.method == "bilinear" or block.limit is None):
             self._add_pid(block, source, target)
         elif isinstance(block, Diagram) and self._is_separable(block):
@@ -128,18 +135,11 @@ class _Walk:
     def _samples(self, time: float) -> int:
         return round(time / self.sample_time)
 
-    def _at(self, sample_time: float) -> "_Walk":
-        stride = self._samples(sample_time)
-        return replace(self, sample_time=sample_time, stride=self.stride * stride)
-
     def _ends(self, count: int, source: int, target: int) -> list[tuple[int, int]]:
         return list(itertools.pairwise([source, *(self.layout.signal() for _ in range(count - 1)), target]))
 
     def _append(self, section: Section, source: int, target: int) -> None:
-        spacing, delay = section.spacing * self.stride, section.delay * self.stride
-        self.layout.sections.append(
-            replace(section, spacing=spacing, delay=delay, source=source, target=target)
-        )
+        self.layout.sections.append(replace(section, source=source, target=target))
 
     def _add_cascade(self, sections: list[Section], source: int, target: int) -> None:
         for section, ends in zip(sections, self._ends(len(sections), source, target), strict=True):

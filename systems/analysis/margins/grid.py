@@ -25,6 +25,7 @@ Span = float | tuple[float, float] | None
 _DELAY_STEP = 0.8  # radians of the longest delay between the first points: eight to a turn
 _LONG_DELAY_SAMPLES = 2.5  # up to two samples are a filter's own, as in a biquad
 _POINTS_A_DECADE = 12  # so that a first-order slope changes by a fifth
+_SLOW_BAND, _SLOW_STEP = 8 * math.pi, math.pi / 16  # radians of a slow block's period: four images
 _REFINEMENTS = 10  # halvings of a step, after which only zeros and poles on the axis are left
 _CORNER = 0.03  # the slope departs this far from its asymptote at a decade and a half below a corner
 _NOTHING = 1e-9  # of the gain further out: below this a slope may be that of rounding
@@ -74,7 +75,7 @@ def frequency_grid(system: BlockLike, span: Span = None, step: float = 0.1) -> R
 
 
 def _model_grid(system: Realization, low: float, high: float, step: float) -> Real:
-    if math.pi * (high - low) * apparent_delay(system) > MOST_RADIANS:
+    if math.pi * (high - low) * apparent_delay(system.frozen) > MOST_RADIANS:
         raise ValueError(
             f"A span of {high - low:g} Hz holds too many periods of a delay of {total_delay(system):g} s "
             "to resolve. Give a narrower span, in Hz from the carrier."
@@ -119,6 +120,9 @@ def checked_span(span: object) -> tuple[float, float]:
 
 def default_span(system: Realization) -> float:
     """The offset in Hz that holds a response's features, and where it falls off, its unity gain."""
+    if system.hold_periods:
+        slow = 1 / system.hold_periods[0]
+        return max(default_span(fast), slow) if (fast := system.frozen.visible).a.size else slow
     delay, rates = total_delay(system), own_rates(system)
     nyquist = math.pi / system.sample_time if system.sample_time else math.inf
     omega = min(10 * rates.max(initial=0) or 20 * math.pi / (delay or 10), nyquist)
@@ -143,8 +147,8 @@ def readable_span(system: Realization) -> float:
 
 def own_rates(system: Realization) -> Array:
     """The sizes in 1/s of the poles that a system has apart from its long delays, without those at zero."""
-    rates: list[Array] = [np.zeros(0)]
-    for chi in characteristics(system, strict=False):
+    rates: list[Array] = [1 / np.array(system.hold_periods)]
+    for chi in characteristics(system.frozen, strict=False):
         rates.append(abs(chi.rough_poles))
         if time := system.sample_time:
             short = chi.system.keeping(chi.system.delay < _LONG_DELAY_SAMPLES * time)
@@ -167,6 +171,20 @@ def resolved_response(
     system: Realization, low: float, high: float, step: float, even: int = 16
 ) -> tuple[Array, Array]:
     """Angular frequencies from `low` to `high`, at least `even` of them evenly spaced, and the response."""
+    omega = _first_points(system.frozen, low, high, even)
+    for period in system.hold_periods:
+        band = _SLOW_BAND / period
+        ladder = np.geomspace(1e-7 / period, band, 9 * _POINTS_A_DECADE)
+        # Between the images themselves, where a slow integrator's pole meets the zero of its hold.
+        slow = np.concatenate([np.arange(_SLOW_STEP / 2, _SLOW_BAND, _SLOW_STEP) / period, ladder])
+        slow = np.append(slow, -slow)
+        omega = np.union1d(
+            omega[(omega == 0) | (abs(omega) > ladder[0])], slow[(slow >= low) & (slow <= high)]
+        )
+    return refine(lambda points: transfer_matrix(system, 1j * points), omega, step)
+
+
+def _first_points(system: Realization, low: float, high: float, even: int) -> Real:
     delay, reach = apparent_delay(system), max(-low, high)
     parts = [np.linspace(low, high, even + int((high - low) * delay / _DELAY_STEP)), np.zeros(1)]
     if (system.order != DELAY).any() or system.sample_time:
@@ -178,8 +196,7 @@ def resolved_response(
     ]
     omega = np.unique(np.concatenate(parts))
     omega = omega[(omega >= low) & (omega <= high)]
-    omega = omega[np.append(True, np.diff(omega) > 1e-13 * abs(omega[1:]))]
-    return refine(lambda points: transfer_matrix(system, 1j * points), omega, step)
+    return omega[np.append(True, np.diff(omega) > 1e-13 * abs(omega[1:]))]
 
 
 def refine(response: Callable[[Real], Complex], omega: Real, step: float) -> tuple[Real, Complex]:

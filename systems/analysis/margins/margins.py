@@ -9,16 +9,17 @@ import numpy as np
 from ....blocks.core import checks
 from ....blocks.core.arrays import Array, Real
 from ....blocks.core.block import Block, BlockLike, feedback, single_ported
-from ....blocks.core.evaluation import transfer_matrix
+from ....blocks.core.evaluation import SampledLoop, transfer_matrix
 from ....blocks.core.realization import DELAY, DIFFERENTIATOR, INTEGRATOR, Realization, total_delay
 from ...display.tables import Table, Tabulated, quantity
 from ..poles.characteristic import FEW_SAMPLES, apparent_delay
 from ..poles.difference import common_step
 from ..poles.linear import without_images
+from ..poles.slow_loops import images_share
 from ..poles.winding import Unresolved
 from ..verdicts import Judged, Verdict
 from .crossings import NEGLIGIBLE, Crossings, Points, crossings_of, eigenloci, find_crossings
-from .grid import MOST_RADIANS, frequency_grid, gain_bound, own_rates
+from .grid import MOST_RADIANS, frequency_grid, gain_bound, own_rates, refine
 from .measured_loops import MeasuredLoop
 from .stability import Stability, stability
 
@@ -27,6 +28,9 @@ Margin = tuple[float, float | None]
 _LISTED_GAIN = 0.1  # crossings are sought at least down to this |L|: a gain margin of 20 dB
 _REMOTE_GAIN = 1e-3  # and at most down to this, where a long delay makes the search slow
 _FAR_RADIANS = 3000.0  # of the delay: some 500 turns of the phase, from where on it is slow
+_ROUNDING = 1e-14  # of the largest singular value
+_WEAK_IMAGES = 0.05  # of loop gain: what a slow block's images may add and leave the margins as they are
+_SLOW_STEP = 0.2  # the relative change of a slow loop's gain between samples
 _NEUTRAL_EXCESS = 0.01  # a gain that stays up at infinite frequency is followed to within this of its limit
 
 
@@ -50,7 +54,7 @@ class Margins(Judged, Tabulated):
     delay : float
         The delay in s that may be added.
     modulus : float
-        The least |1 + L|; with a mirror part, the least singular value.
+        The least |1 + L|; with a mirror part, the least singular value, unless the loop's signal is real.
     closest_approach : float
         The least |1 + L| whatever the verdict. It is a margin only if the loop is stable.
     gain_frequency, gain_down_frequency, phase_frequency, delay_frequency, modulus_frequency : float or None
@@ -111,6 +115,7 @@ def margins(loop: BlockLike) -> Margins:
 
     The verdict counts closed-loop poles, and does not rest on the margins. Every crossing on both sidebands
     is taken into account. With a mirror part, they are those of the two eigenvalues of the loop on I and Q.
+    Where a slow block's images matter, the margins of the loop at its sampler count too.
 
     Parameters
     ----------
@@ -132,18 +137,63 @@ def margins(loop: BlockLike) -> Margins:
     if block.netlist().has_sweeps:
         return _from_sweeps(block)
     block = without_images(block)
-    closed, system = feedback(block), block.realization.visible
+    closed, system = feedback(block), _on_its_own_axis(block.realization.visible)
     verdict = stability(closed)
+    slow = _at_samplers(closed.realization, system)
+    if slow and not (system.frozen.visible.a.size or system.d.any()):
+        return _summary(verdict, slow, math.pi / system.hold_periods[0], 0)
     if system.sample_time:
         near, reach = _search_in_z(system, system.sample_time)
-        return _summary(verdict, [near], reach, 0)
+        return _summary(verdict, [near, *slow], reach, 0)
     rates = np.append(own_rates(system), own_rates(closed.realization))
     scale = float(rates.max(initial=0)) or 1 / (total_delay(system) or 1)
-    distant = _at_infinity(system, scale)
+    distant = _at_infinity(system.frozen, scale)
     far = find_crossings(distant, _far_reach(distant))
     near, reach = _search(system, scale, far, verdict.stable)
     far_gain = abs(eigenloci(transfer_matrix(distant, 1j * np.ones(1) * scale))).max()
-    return _summary(verdict, [near, _moved_to_infinity(far)], reach, far_gain)
+    return _summary(verdict, [near, *slow, _moved_to_infinity(far)], reach, far_gain)
+
+
+def _on_its_own_axis(loop: Realization) -> Realization:
+    """A loop gain whose output has one component, as a phase or a detuning has, on that component alone.
+
+    The other one is no signal of the loop. It has no part in the eigenvalues, but would lower the least
+    singular value wherever the gain is high.
+    """
+    if not loop.iq:
+        return loop
+    axes, sizes, _ = np.linalg.svd(np.hstack([loop.c, loop.d]), full_matrices=False)
+    if sizes[1] > _ROUNDING * sizes[0]:
+        return loop
+    axis = axes[:, :1]
+    return replace(loop, b=loop.b @ axis, c=axis.T @ loop.c, d=axis.T @ loop.d @ axis, iq=False).visible
+
+
+def _at_samplers(closed: Realization, loop: Realization) -> list[Crossings]:
+    """The crossings of the loop gain at each slow block's sampler, with all its images and all else closed.
+
+    The `loop`'s own response leaves the images out. Where they are weak and it has a fast path, it serves.
+    """
+    found, is_slow = [], not (loop.frozen.visible.a.size or loop.d.any())
+    for period in loop.hold_periods:
+        sampler = SampledLoop.of(closed.visible, period)
+
+        def response(omega: Array, sampler: SampledLoop = sampler) -> Array:
+            return -sampler.gain(1j * omega)
+
+        # A little past half the sample rate, so that a crossing there is seen.
+        omega = np.union1d(np.geomspace(1e-7, 1, 100), np.linspace(0, 1.05, 150)[1:]) * math.pi / period
+        omega = np.append(-omega[::-1], omega)
+        if not sampler.size or not (is_slow or images_share(sampler, 1j * omega) > _WEAK_IMAGES):
+            continue
+        if sampler.size > 2:
+            checks.warn(
+                "margins: several slow blocks have much gain near their sample rate, and their images may "
+                "make a margin smaller. The verdict has them. Cut the loop at each block in turn."
+            )
+        else:
+            found.append(crossings_of(response, *refine(response, omega, _SLOW_STEP)))
+    return found
 
 
 def _from_sweeps(block: Block) -> Margins:
@@ -169,12 +219,17 @@ def _within_band(block: Block) -> Crossings:
 
 def _search_in_z(system: Realization, time: float) -> tuple[Crossings, float]:
     """Search the band that sets the margins if a bound shows one, and else up to half the sample rate."""
-    nyquist, delay = math.pi / time, total_delay(system)
-    if delay > FEW_SAMPLES * time and (bound := gain_bound(system)):
-        reach = _reach(bound, _LISTED_GAIN, 1 / delay, nyquist)
+    nyquist, delay = math.pi / time, total_delay(fast := system.frozen)
+    if delay > FEW_SAMPLES * time and (bound := gain_bound(fast)):
+        reach = _reach(bound, _LISTED_GAIN, max(1 / delay, _slow_reach(system)), nyquist)
         if reach < nyquist and bound(reach) <= _least_relevant_gain([found := find_crossings(system, reach)]):
             return found, reach
     return _with_ends(find_crossings(system, nyquist), nyquist), nyquist
+
+
+def _slow_reach(system: Realization) -> float:
+    """The angular frequency of the fourth image of the slow blocks, which pass under 1% beyond it."""
+    return 8 * math.pi / min(system.hold_periods, default=math.inf)
 
 
 def _reach(bound: Callable[[float], float], level: float, start: float, widest: float) -> float:
@@ -222,14 +277,14 @@ def _moved_to_infinity(far: Crossings) -> Crossings:
 
 def _search(system: Realization, scale: float, far: Crossings, stable: bool) -> tuple[Crossings, float]:
     """Widen the search until the loop gain beyond it is too small to change a margin."""
-    delay = apparent_delay(system)
+    delay = apparent_delay(system.frozen)
     if not delay:
         return find_crossings(system, 1e6 * scale), 1e6 * scale
-    proven = gain_bound(system)
+    proven = gain_bound(system.frozen)
     bound: Callable[[float], float] = proven or (lambda omega: scale / omega)
     limit, widest = bound(math.inf), MOST_RADIANS / delay
     least = max(_NEUTRAL_EXCESS * limit, NEGLIGIBLE) if proven else _NEUTRAL_EXCESS
-    reach, excess = min(scale, 2 * math.pi / delay), _LISTED_GAIN
+    reach, excess = max(min(scale, 2 * math.pi / delay), _slow_reach(system)), _LISTED_GAIN
     while True:
         reach = _reach(bound, limit + excess, reach, widest)
         found = find_crossings(system, reach)

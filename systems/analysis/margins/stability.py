@@ -14,12 +14,14 @@ from ..poles.counting import count_right_of, moving_average_poles, poles_at_carr
 from ..poles.derivatives import characteristics
 from ..poles.difference import EndlessChain, UndampedChain
 from ..poles.linear import driven_netlist, with_all_modes, without_images
+from ..poles.slow_loops import SlowLoops
 from ..poles.winding import OnContour, Unresolved
 from ..verdicts import Judged, Verdict, worst
 from .measured_loops import MeasuredLoop
 
 _SHIFTS = [10.0**power for power in range(-13, 1)]  # of the fastest rate, from the level of rounding up
 _LARGEST_MARGINAL_SHIFT = 1e-3  # a pole of order five is scattered that far by rounding
+_SLOW_SHIFTS = (1e-8, 1e-6, 1e-4)  # radians of a slow block's period
 _WRONG_WAY = (
     "the sweep circles -1 the wrong way. Either the measured open loop is unstable, or its phase has the "
     "wrong sign: a delay must lower it"
@@ -67,7 +69,8 @@ def stability(system: BlockLike) -> Stability:
 
     The poles right of the axis are counted by the argument principle, with exact delays. A mode that cancels
     from the response still counts, but for the integrator of a moving average. A system with a mirror part
-    is counted as the real system on I and Q.
+    is counted as the real system on I and Q. A slow block that samples and holds closes its loop at all its
+    images.
 
     Parameters
     ----------
@@ -91,6 +94,8 @@ def stability(system: BlockLike) -> Stability:
     block = without_images(block)
     realization, rate = with_all_modes(block)
     found = _from_model(realization, rate)
+    if realization.slow_periods:
+        return found
     is_average = found.verdict == "marginal" and moving_average_poles(
         driven_netlist(block), realization, rate
     )
@@ -122,6 +127,8 @@ def _from_sweeps(block: Block) -> Stability:
 
 
 def _from_model(realization: Realization, rate: float) -> Stability:
+    if realization.slow_periods:
+        return _from_slow_loops(SlowLoops(realization, rate))
     parts = []
     for factor in factors(realization):
         try:
@@ -134,6 +141,28 @@ def _from_model(realization: Realization, rate: float) -> Stability:
     if total == math.inf:
         return _failed(EndlessChain())
     return _unstable(total, all(part.complete for part in parts)) if total else decisive
+
+
+def _from_slow_loops(loops: SlowLoops) -> Stability:
+    """From counts just right and just left of the axis, since a slow block's integrator lies on it."""
+    failure = Unresolved()
+    for shift in _SLOW_SHIFTS:
+        line = shift / loops.system.slow_periods[-1]
+        try:
+            if not (near := loops.count(-line)):
+                return _STABLE
+            if (poles := loops.count(line)) > 0:
+                return _unstable(poles, complete=True)
+            if near > 0 and not poles:
+                return Stability(
+                    "marginal", 0, f"a pole does not decay, and none grows faster than {line:.1g} 1/s"
+                )
+            failure = Unresolved("the poles of a loop through a slow block could not be counted")
+        except EndlessChain as error:
+            return _failed(error)
+        except Unresolved as error:
+            failure = error
+    return _failed(failure)
 
 
 def _verdict(chi: Characteristic) -> Stability:

@@ -8,6 +8,7 @@ from ....blocks.core.evaluation import SINGULAR
 from ....blocks.core.graphs import ordered_components
 from ....blocks.core.netlist import Netlist, Pole, Wire, sources_of
 from ....blocks.core.realization import DELAY, Realization, element_rows, realize
+from ....blocks.core.sampling import with_holds
 from ....blocks.core.steady import small_signal
 from .characteristic import Characteristic, factors
 
@@ -36,12 +37,15 @@ def without_images(block: Block) -> Block:
     """The block, or its z-domain form if it has a z-domain integrator among slower s-domain parts.
 
     With z = exp(sT) such an integrator has an image at every multiple of the sample rate. Hardware has none,
-    since its hold has zeros there. The z-domain form is the one that `simulate` runs.
+    since its hold has zeros there. The z-domain form is the one that `simulate` runs. It is also taken for
+    z-domain blocks of two rates with only gains, delays and integrators between them.
     """
-    net = block.netlist()
+    net = with_holds(block.netlist())
     if len(net.clocks) != 1 or net.sample_time or _fastest_pole(net) * (time := min(net.clocks)) > 1:
         return block
-    system = block.realization
+    if net.has_holds and not _fastest_pole(net):
+        return block.discretize(time)
+    system = block.realization.frozen
     lines = factors(system.keeping(system.order == DELAY))
     integrates = any(Characteristic(line).condition(np.zeros(1, complex))[0] > SINGULAR for line in lines)
     return block.discretize(time) if integrates else block

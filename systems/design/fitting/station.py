@@ -142,7 +142,11 @@ class _Model:
         return with_parameters(self._smooth, {self._names[name]: value for name, value in values.items()})
 
     def block(self, station: Station, exact: Collection[int] = ()) -> Block:
-        block = station.impedance(self._sampled) if self._kind == "impedance" else station.loop(self._sampled)
+        block = (
+            station.impedance(self._sampled)
+            if self._kind == "impedance"
+            else station.loop(self._sampled, compare=False)
+        )
         block = _with_exact_delays(block, station, set(exact)) if exact else block
         return feedback(block) if self._kind == "closed" else block
 
@@ -157,9 +161,9 @@ def _fit(design: Station, measured: MeasuredResponse, start: Values, kind: str, 
     )
     with warnings.catch_warnings(record=True, action="always", category=checks.RingloopWarning) as rounded:
         station = with_parameters(design, found.values)
-        loop = station.loop(sampled)
+        loop = station.loop(sampled, compare=False)
         if model.moving and rounded:
-            loop = model.station(found.values).loop() * Delay(design.sample_time or 0)
+            loop = model.station(found.values).loop(compare=False) * Delay(design.sample_time or 0)
     fields: dict[str, Any] = vars(found)
     return StationFit(**fields, station=station, design=design, sampled=sampled, loop=loop)
 

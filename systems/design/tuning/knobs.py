@@ -131,7 +131,7 @@ def _independent(machine: Machine, station: Station, gains: list[str], plain: li
     frequency = np.geomspace(10, 1e7, 31) * (-1) ** np.arange(31)
 
     def response(values: dict[str, Any]) -> Any:
-        loop = with_parameters(machine, values).stations[station.name].loop(False, current)
+        loop = with_parameters(machine, values).stations[station.name].loop(False, current, compare=False)
         return np.append(loop.response(frequency), loop.mirror_response(frequency))
 
     start = {name: present[name] or 1 for name in gains + plain}

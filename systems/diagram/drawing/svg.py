@@ -8,6 +8,7 @@ from dataclasses import fields, is_dataclass
 
 from ....blocks.core import checks
 from ....blocks.core.block import Block, Circuit, Feedback, Gain, Parallel, Sampled, Series
+from ....blocks.decimated import Decimated
 from ....blocks.measured_response import MeasuredResponse
 from ..connections import Connection, Graph, Terminal
 from . import figures
@@ -112,8 +113,12 @@ def _draw(scene: Scene, flush: bool, widest: float) -> Figure:
 def _figure(block: Block, name: str = "", widest: float = math.inf) -> Figure:
     """A block as a box, or what it holds in a frame."""
     notes = []
-    while isinstance(block, Sampled):
-        notes, block = notes or [f"sampled at {figures.number(block.sample_time, 's')}"], block.block
+    while isinstance(block, Sampled | Decimated):
+        if isinstance(block, Decimated):
+            notes.append(f"every {block.every} samples")
+        elif not notes:
+            notes.append(f"sampled at {figures.number(block.sample_time, 's')}")
+        block = block.block
     if isinstance(block, Graph | Series | Parallel | Feedback) and _size(block) <= _MOST_SHOWN:
         scene = scene_of(block, nested=True) if isinstance(block, Graph) else _expression_scene(block)
         inside = _draw(scene, True, math.inf if isinstance(block, Graph) else widest)
@@ -128,7 +133,7 @@ def _figure(block: Block, name: str = "", widest: float = math.inf) -> Figure:
 def _parts(block: Block) -> list[Block] | None:
     if isinstance(block, Feedback):
         return [block.forward, block.backward]
-    if isinstance(block, Sampled):
+    if isinstance(block, Sampled | Decimated):
         return [block.block]
     if isinstance(block, Graph):
         return list(block.blocks.values())

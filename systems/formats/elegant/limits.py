@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from ....blocks import AmplitudePhaseLoop, Block, as_block
+from ....blocks.core.sampling import with_holds
 from ...machine.machine import Machine
 from ...machine.ring import PARTICLES
 from ...machine.station.station import Station
@@ -63,9 +64,9 @@ def _of_station(station: Station) -> Iterator[str]:
     if station.kind == "active" and any(bound.limiters for bound in station.parts.bounds):
         yield "RFMODE's generator has no limit (saturation) and no anti_windup. Leave them out."
     elif station.generator is not None:
-        yield from _of_block("generator", station.generator)
+        yield from _of_block("generator", station.generator, station)
     for block in loop_blocks(station):
-        yield from _of_block("controller", block)
+        yield from _of_block("controller", block, station)
     if station.controller is not None and station.sample_time and whole_periods(station) is None:
         periods = station.sample_time * station.carrier
         yield (
@@ -74,9 +75,16 @@ def _of_station(station: Station) -> Iterator[str]:
         )
 
 
-def _of_block(role: str, block: Block) -> Iterator[str]:
+def _of_block(role: str, block: Block, station: Station) -> Iterator[str]:
     if labels := dict.fromkeys(step.label for step in block.netlist().steps):
         yield f"RFMODE runs linear filters only, and the {role} has {', '.join(labels)}. Leave that out."
+    elif with_holds(block.netlist(), station.sample_time).has_holds or any(
+        domain.every > 1 for domain in block.netlist().domains
+    ):
+        yield (
+            f"RFMODE has one sample rate, and the {role} has a Decimated, or another block that is slower "
+            "than the station. Leave that out, or run it at the station's rate."
+        )
     elif len(block.inputs) > 1:
         yield f"RFMODE's filters read the error alone, and the {role} has the inputs {block.inputs}."
     elif block.realization.iq:

@@ -4,9 +4,14 @@ The controller reads the mean of each mode's voltage, and of the beam current, o
 Its drive is held over the next one. Mean and hold together delay the loop by one sample.
 """
 
+from collections.abc import Callable
+
+from ....blocks import Block, feedback
 from ....blocks.cavity import held_weights
+from ....blocks.core import checks
 from ....blocks.core.netlist import Netlist, Pole
-from ....blocks.core.sampling import sampled
+from ....blocks.core.sampling import sampled, with_holds
+from ...analysis.margins.stability import stability
 from .modulation import BEAM_PHASE
 from .parts import Parts
 
@@ -39,6 +44,21 @@ def add_cavity_step(net: Netlist, pole: complex, drive: int, sample_time: float)
     return start, net.node((start, first), (drive, second * sample_time))
 
 
+def held_netlist(parts: Parts, sample_time: float) -> Netlist:
+    """The station's netlist, in which the blocks that are slower than `sample_time` in s sample and hold."""
+    net = with_holds(parts.netlist, sample_time)
+    if net is parts.netlist:
+        return net
+    if any(cavity.element not in net.elements for cavity in parts.cavities):
+        raise ValueError("A station's Cavity cannot be Decimated, as the beam meets it at any time.")
+    if any(step.period and step.law.added_period() is not None for step in net.steps):
+        raise ValueError(
+            "A FeedForward plays at its station's sample rate, and cannot be in a slower block. Put it "
+            "after that block, and repeat each value."
+        )
+    return net
+
+
 def controller_netlist(parts: Parts, sample_time: float) -> Netlist:
     """The station's netlist in the z-domain, with the poles of its cavities cut out.
 
@@ -46,7 +66,7 @@ def controller_netlist(parts: Parts, sample_time: float) -> Netlist:
     "drive k": all that drives each cavity but for the beam, and so what its tuner does too.
     """
     cavities = parts.cavities
-    result = sampled(parts.netlist, sample_time, keep=[cavity.element for cavity in cavities])
+    result = sampled(held_netlist(parts, sample_time), sample_time, keep=[c.element for c in cavities])
     result.elements = [element for element in result.elements if not isinstance(element, Pole)]
     others = dict(result.inputs)
     beam = others.pop("beam_current")
@@ -75,3 +95,17 @@ def sampled_netlist(parts: Parts, sample_time: float) -> Netlist:
     result.inputs = {"beam_current": beam} | result.inputs
     result.outputs = {"voltage": voltage}
     return result
+
+
+def compare_with_sampled(owner: str, loop: Block, as_sampled: Callable[[], Block]) -> None:
+    """Warn if the s-domain `loop` gain of the station `owner` has another verdict `as_sampled`."""
+    try:
+        with checks.unwarned():
+            running = stability(feedback(as_sampled()))
+    except ValueError:  # It has no sampled form, as with a measured part. Whatever needs one says why.
+        return
+    if running.verdict != (verdict := stability(feedback(loop)).verdict):
+        checks.warn(
+            f"{owner}: this s-domain loop is {verdict}, but the sampled loop that runs is {running.verdict} "
+            f"({running.reason}). Use loop(sampled=True)."
+        )

@@ -16,7 +16,7 @@ from ...diagram.diagram import Diagram, find_signal
 from . import modulation, wiring
 from .cavities import CavityPart, lumped
 from .parts import Parts
-from .plant import sampled_netlist
+from .plant import compare_with_sampled, held_netlist, sampled_netlist
 
 
 @dataclass(frozen=True)
@@ -297,7 +297,7 @@ class Station:
         """How results name the `cavities`: by the station and the block, as in "main.first"."""
         return [f"{self.name}.{mode.name}" for mode in self.cavity_modes]
 
-    def loop(self, sampled: bool = False, beam_current: complex = 0) -> Block:
+    def loop(self, sampled: bool = False, beam_current: complex = 0, *, compare: bool = True) -> Block:
         """The loop gain L without the beam's response, cut after the generator.
 
         Parameters
@@ -307,6 +307,9 @@ class Station:
         beam_current
             The phasor in A at which nonlinear blocks are linearised; -2 I0 for point bunches. At 0, a limit
             that only the missing beam would reach is left out.
+        compare
+            Whether to warn if the s-domain loop has another verdict than the sampled one. That takes as long
+            as `stability` does on both.
 
         Returns
         -------
@@ -324,7 +327,10 @@ class Station:
         at = self.loop_at or "generator"
         if self.loop_at is None and self.custom is not None:
             at = self._default_cut(self.custom)
-        return Circuit(net.cut(find_signal(net, at, {})), f"loop gain of {self.name!r}")
+        loop = Circuit(net.cut(find_signal(net, at, {})), f"loop gain of {self.name!r}")
+        if compare and not sampled and self.sample_time is not None:
+            compare_with_sampled(self._owner, loop, lambda: self.loop(True, beam_current))
+        return loop
 
     def impedance(self, sampled: bool = False, beam_current: complex = 0) -> Block:
         """The impedance that the beam meets with the loops closed, Z / (1 + L) for a single loop.
@@ -372,6 +378,8 @@ class Station:
             if self.sample_time is None:
                 raise ValueError(f"{self._owner} has no sample_time. Give it one, or use sampled=False.")
             net = sampled_netlist(self.parts, self.sample_time)
+        elif net.domains:
+            net = held_netlist(self.parts, self.sample_time or 1 / self.carrier)
         if not net.steps:
             return net
         return linearized(*self._operating_state(net, beam_current), self.sample_time, tables_as_inputs)

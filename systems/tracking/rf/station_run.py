@@ -118,8 +118,9 @@ class StationRun:
         program = self.circuit.program(complex(self.bias), self.forced, self.held, self.signals)
         if not program.take_over(self.program):
             raise ValueError(
-                f"Station {station.name!r}: an event adds a block or changes a delay line's size, which "
-                "cannot be done during a run. Start with that block or delay in place, and change its gain."
+                f"Station {station.name!r}: an event adds a block or changes a delay line's size or a rate, "
+                "which cannot be done during a run. Start with that block or delay in place, and change its "
+                "gain."
             )
         self.program = program
         self._tabulate()
@@ -258,6 +259,7 @@ class StationRun:
         return self._sampling
 
     def _point_tables_at(self, sample: int) -> None:
+        self.program.align(sample)
         for step in self.circuit.net.steps:
             if step.law.added_period() is not None:
                 self.program.arrays.state[self.program.listing.step_memory[step.output]] = sample

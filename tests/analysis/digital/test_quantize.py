@@ -53,7 +53,7 @@ FILTERS = {
     "direct and comb": PID(1, 1e4) * Delay(125 * T) + Comb(8, 31 / 32, 960 * T),
     "turned double comb": 0.7j * DoubleComb(0.1, 0.95, 240 * T, 9e3, 40 * T) * HighPass(2e4, 3),
     "PID": PID(2, 3e4, 1e-7, 2e6) * Notch(-1e5, 2e4, 0.1, one_sided=True),
-    "FIR": FIR(signal.firwin(31, 0.2), 2 * T),
+    "FIR": FIR(signal.firwin(31, 0.2), T),
     "elliptic": TransferFunction(*signal.ellip(5, 1, 40, 2e4, analog=True)),
     "complex": TransferFunction([1e5, 2e9j, 0], np.poly([-1e4 + 3e4j, -2e5, -3e3 - 1e4j])),
     "z-domain": TransferFunction(*signal.cheby1(6, 1, 0.1), T),
@@ -63,7 +63,7 @@ FILTERS = {
     "short loop": feedback(LowPass(1e4, 2) * Delay(2 * T), 0.5),
     "diagram": TWO_PATHS,
     "mirrors that cancel": Conjugate() * 0.5j * Conjugate() * LowPass(1e5),
-    "slow clock": LowPass(1e3, 2).discretize(4 * T) * CAVITY / 1e6,
+    "partly sampled": LowPass(4e3, 2).discretize(T) * CAVITY / 1e6,
 }
 each_filter = pytest.mark.parametrize("block", FILTERS.values(), ids=FILTERS)
 pytestmark = pytest.mark.filterwarnings("error::ringloop.blocks.RingloopWarning")

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from random_diagrams import random_diagram
 
-from ringloop.blocks import PID, Conjugate, Delay, Gain, TransferFunction, feedback
+from ringloop.blocks import PID, Cavity, Conjugate, Delay, Gain, TransferFunction, feedback
 from ringloop.systems import (
     Diagram,
+    Station,
     complementary_sensitivity,
     margins,
     petra4,
@@ -226,3 +227,12 @@ def test_known_trap_of_a_complex_step_response():
     block = TransferFunction([1], [1, -pole]).discretize(0.1, "zoh")
     step = simulate(block, np.ones(21), 0.1)["output"].values[samples]
     assert step == pytest.approx(np.expm1(pole * 0.1 * samples) / pole, rel=1e-12)
+
+
+@pytest.mark.parametrize("turn", [1, 1j, np.exp(0.7j)])
+def test_a_loop_of_a_real_signal_has_the_modulus_margin_of_that_signal(turn):
+    """A tuner's loop is an integrator, for which |1 + L| is nowhere below 1."""
+    cavity = Cavity(476.3052e6, 4 * 3.73e6, 32000, 3.78, -36e3)
+    loop = Station("main", cavity, 2.85e6, 1.18, PID(4, 2e3), tuner=PID(0, 1e6)).diagram.loop("tuner")
+    found = margins(turn * loop * (1 / turn))
+    assert (found.modulus, found.phase_deg) == pytest.approx((1, 90), rel=1e-3)

@@ -193,7 +193,9 @@ def test_a_delay_typed_in_the_wrong_unit_is_never_stable():
 )
 def test_comb_gain_limits_of_the_harmonic_cavity(settings, below, above):
     """The limits are from a separate program."""
-    loops = [petra4(comb_gain=gain, **settings).stations["harmonic"].loop() for gain in (below, above)]
+    loops = [
+        petra4(comb_gain=gain, **settings).stations["harmonic"].loop(compare=False) for gain in (below, above)
+    ]
     assert [stability(feedback(loop)).verdict for loop in loops] == ["stable", "unstable"]
 
 

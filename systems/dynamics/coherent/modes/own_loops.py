@@ -9,8 +9,10 @@ import numpy as np
 
 from .....blocks import Block
 from .....blocks.core.arrays import Array, Complex, Integers
+from .....blocks.core.realization import Realization
 from ....analysis.margins.stability import Stability, stability
-from ....analysis.poles.poles import poles_near_axis
+from ....analysis.poles.search import poles_near_axis
+from ....analysis.poles.slow_loops import SlowLoops
 from ....machine.machine import Machine
 from ....machine.station.station import Station
 from ..coupling import WaveImpedance
@@ -56,8 +58,13 @@ def station_loop(station: Station, beam_current: complex) -> OwnLoop:
 def _station_loop(station: Station, beam_current: complex) -> OwnLoop:
     block = station.impedance(station.sample_time is not None, beam_current)
     verdict = stability(block)
-    copies = 1 if block.realization.iq else 2
-    return OwnLoop(verdict, poles_near_axis(block.realization), copies * verdict.unstable_poles)
+    system = block.realization
+    return OwnLoop(verdict, sharp_poles(system), (1 if system.iq else 2) * verdict.unstable_poles)
+
+
+def sharp_poles(system: Realization) -> Array:
+    """The poles in 1/s near the axis or beyond it, with any slow blocks' loops closed."""
+    return SlowLoops(system).poles if system.period is not None else poles_near_axis(system)
 
 
 def feedback_loop(machine: Machine) -> OwnLoop:
