@@ -1,5 +1,9 @@
 """The closed-loop impedance that the beam sees, at any distance from the carrier."""
 
+import math
+from copy import copy
+from fractions import Fraction
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,6 +18,8 @@ from .station.station import Station
 
 _TURNS = 64
 """Over so many turns, bunches that slip through the samples have fallen everywhere among them."""
+_MOST_PASSAGES = 1_000_000
+"""With more before their places repeat, the bunches are as good as evenly spread over a sample."""
 
 
 class BeamImpedance:
@@ -21,7 +27,8 @@ class BeamImpedance:
 
     A z-domain response repeats with the sample rate, but the cavity's does not. So for a station with a
     sample time, this is the continuous open-loop impedance, plus the sampled loop's correction weighted by
-    the mean and the hold that lie between the two. Each result has the shape of s.
+    the mean and the hold that lie between the two. That is the voltage at s itself; the rest is at the
+    images of s, as in `coherent/modes/samplers.py`. Each result has the shape of s.
 
     Parameters
     ----------
@@ -54,6 +61,26 @@ class BeamImpedance:
         """Whether the loops treat I and Q differently, as polar loops, tuners and dampers do."""
         return self.from_phase is not None or (self.closed is not None and self.closed.iq)
 
+    @property
+    def hold_periods(self) -> list[float]:
+        """The periods in s of the slow blocks between the beam and the voltage."""
+        systems = [system for system in (self.closed, self.from_phase) if system is not None]
+        return sorted({period for system in systems for period in system.visible.hold_periods})
+
+    @property
+    def reads_bunches_alike(self) -> bool:
+        """Whether every bunch comes at the same place in its sample, for a damper."""
+        return self._arrival[1] < 1e-3 * (self.sample_time or math.inf)
+
+    def frozen(self, period: float) -> "BeamImpedance":
+        """The impedance while the outputs of the slow blocks of this `period` in s stand still."""
+        result = copy(self)
+        result.closed, result.from_phase = (
+            None if system is None else system.keeping(~system.at_period(period))
+            for system in (self.closed, self.from_phase)
+        )
+        return result
+
     def open_loop(self, s: ArrayLike, shares: ArrayLike = 1) -> Complex:
         """The cavities alone, for a current of which each gets its one of the `shares`."""
         points = np.asarray(s, complex)
@@ -64,7 +91,7 @@ class BeamImpedance:
     def __call__(self, s: ArrayLike) -> tuple[Complex, Complex]:
         """(direct, mirror) with the loops closed."""
         points = np.asarray(s, complex)
-        direct, mirror = self._regulated(points)
+        direct, mirror = self.regulated(points)
         if self.from_phase is None:
             return direct, mirror
         volts, (to_direct, to_mirror) = self.damper_response(points), pickup_gains(self.beam_current)
@@ -86,7 +113,8 @@ class BeamImpedance:
         """The factor between a sampled signal and the continuous one at s, on either side of the cavity."""
         return np.ones_like(s) if self.sample_time is None else self._stepped(s, self.sample_time)[1]
 
-    def _regulated(self, points: Complex) -> tuple[Complex, Complex]:
+    def regulated(self, points: Complex) -> tuple[Complex, Complex]:
+        """(direct, mirror) with all loops closed but the damper's."""
         cavity = self.open_loop(points)
         if self.closed is None:
             return cavity, np.zeros_like(cavity)
@@ -136,7 +164,13 @@ def _arrival_in_samples(ring: Ring, fill: Fill, sample_time: float | None) -> tu
     """How far into their samples the bunches come, in s: the mean, and the width of an even spread."""
     if sample_time is None:
         return 0.0, 0.0
-    buckets = fill.buckets + ring.harmonic_number * np.arange(_TURNS)[:, None]
+    turns, length = _TURNS, sample_time / ring.revolution_period
+    if length > 1:
+        # The turns must fill whole samples, or the early part of a long one would count too often.
+        turns = Fraction(length).limit_denominator(_TURNS).numerator
+        if turns * fill.bunches > _MOST_PASSAGES:
+            return sample_time / 2, sample_time
+    buckets = fill.buckets + ring.harmonic_number * np.arange(turns)[:, None]
     # A bunch on the edge of a sample belongs to the later one, whatever the rounding.
     times = (buckets / (ring.rf_frequency * sample_time) + 1e-6) % 1 * sample_time
     shares = fill.with_current(1).bunch_currents

@@ -13,6 +13,7 @@ from ...stationary.equilibrium import Equilibrium, equilibrium
 from ..bunch.models import SELF_CONSISTENT, BunchModel
 from ..coupling import Coupling, waves, with_simplest_beam
 from .formulas import FORMULAS, dipole_frequency, first_order
+from .images import with_images
 from .own_loops import FEEDBACK, OwnLoop, feedback_loop, impedance_poles, station_loop
 from .refinement import Refined, refine
 from .result import Modes
@@ -108,13 +109,15 @@ def modes(
     if machine.feedback is not None:
         loops[FEEDBACK] = feedback_loop(machine)
 
+    bunches = BunchModel(model, coupling, state, decay, frequency)
     if model in FORMULAS:
         shape = float(state.centroid[0]) if state else 0, length
         refined = Refined(
             first_order(coupling, frequency or dipole_frequency(machine), decay, int(azimuthal), *shape)
         )
     else:
-        refined = refine(BunchModel(model, coupling, state, decay, frequency), poles, fastest_only, precision)
+        refined = refine(bunches, poles, fastest_only, precision)
+    refined = with_images(refined, bunches, loops)
     refined = refined._replace(
         limits=(
             *refined.limits,

@@ -27,7 +27,7 @@ _COMPARED = 3
 class Refined(NamedTuple):
     """The roots `found`, the `uncertainty` of the fastest rate in 1/s, and sentences on what is unknown.
 
-    The last two fields are those of `Modes`.
+    The next two fields are those of `Modes`, and `search` is the one that found the roots.
     """
 
     found: ModeRoots
@@ -35,6 +35,7 @@ class Refined(NamedTuple):
     limits: tuple[str, ...] = ()
     resolution: float = 0.0
     landau_damping_lost: bool | None = None
+    search: RootSearch | None = None
 
 
 def refine(
@@ -83,7 +84,7 @@ def refine(
         )
     lost = _landau_damping_lost(search.beam_loop, search.abscissa)
     found = found if lost is None else _with_bands(found, search)
-    return Refined(found, float(uncertainty), tuple(limits), search.abscissa, lost)
+    return Refined(found, float(uncertainty), tuple(limits), search.abscissa, lost, search)
 
 
 def _with_bands(found: ModeRoots, search: RootSearch) -> ModeRoots:
