@@ -176,6 +176,7 @@ def test_every_built_in_block_reads_back(tmp_path):
             b.TunedCavity(CAVITY),
         ),
         *(b.TransferFunction([1], [1, 2]), b.feedback(2, 3), b.LowPass(1e5).discretize(SAMPLE, "zoh")),
+        b.Decimated(b.PID(0, 1e3), 40),
         FixedPoint(b.LowPass(1e6) * b.Delay(3 * SAMPLE), SAMPLE, 18),
     ]
     assert {type(block).__name__ for block in examples} == set(BLOCKS)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ....blocks import Block, Delay, Gain, TransferFunction
 from ....blocks.core import checks
-from ....blocks.core.block import Circuit
+from ....blocks.core.block import Circuit, Sampled
+from ....blocks.core.netlist import Netlist
 from ...diagram.diagram import Diagram, Terminal, Wired
 from ...machine.machine import Machine
 from ...machine.noise.inputs import machine_inputs, station_ports
@@ -25,6 +26,13 @@ from .coupling import Coupling, WaveImpedance, waves, with_test_beam
 
 class _StationCircuit(Circuit, Wired):
     """It keeps `transfer` and `loop`, as the station's own diagram has them."""
+
+
+class _EachBunch(Sampled):
+    """A filter that steps once a turn for every bunch. All together make a comb, which holds nothing."""
+
+    def netlist(self) -> Netlist:
+        return replace(super().netlist(), domains=[])
 
 
 class _ClosedLoop(Diagram):
@@ -106,7 +114,7 @@ def machine_diagram(machine: Machine, model: str | None = None, sampled: bool = 
     feedback, energy = _unused("feedback", blocks), _unused("energy", blocks)
     period, seconds = ring.revolution_period, -1 / (2 * math.pi * ring.rf_frequency)
     if machine.feedback is not None:
-        diagram.add(feedback, machine.feedback.discretize(period))
+        diagram.add(feedback, _EachBunch(machine.feedback, period))
         diagram.connect(f"{beam}.phase", feedback, seconds).connect(feedback, f"{beam}.kick")
     _wire_inputs(diagram, state, {"kick": f"{beam}.kick", "feedback": feedback})
     # A centroid has moved by η T0 δ since its last passage.
@@ -129,6 +137,7 @@ def _station(station: Station, point: StationPoint, sampled: bool) -> Block:
         return Gain(1)
     time = (station.sample_time or 0) * sampled
     net = station.small_signal(time > 0, point.beam_current).copy()
+    net.domains = []  # Its slow blocks have their samplers, and another station's rate adds none.
     ports = {port: port for port in station_ports(station)}
     ports |= {} if station.damper is None else {_port("damper"): BEAM_PHASE}
     net.inputs = {port: net.inputs[inner] for port, inner in ports.items()}
