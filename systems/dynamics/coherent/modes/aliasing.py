@@ -56,7 +56,7 @@ class Aliasing:
         return float(max((rates + shifts).max() - self.found.fastest.real.max(), 0))
 
     def through_equilibrium(self, poles: Complex) -> float:
-        """How far the fastest rate could rise, in 1/s, since the equilibrium leaves the images out too.
+        """How far the fastest rate could rise, in 1/s, by what the images do to the equilibrium.
 
         The images of an uneven fill's lines move the bunches along the wave by some angle, and change their
         focusing by that share. Each changes a root's distance from the nearest of the bunches' `poles` by as

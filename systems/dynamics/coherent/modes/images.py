@@ -15,7 +15,6 @@ from .....blocks.core.arrays import Array, Complex, Integers
 from ....analysis.poles.slow_loops import SlowLoops
 from ....analysis.roots.periodic import Strip
 from ....analysis.roots.roots import Roots
-from ...stationary.loop_lines import whole_samples
 from ..bunch.models import BunchModel
 from ..coupling import Coupling
 from .aliasing import Aliasing
@@ -64,9 +63,8 @@ def with_images(refined: Refined, model: BunchModel, loops: Mapping[str, OwnLoop
     for estimate in estimates:
         refined = _bounded(refined, estimate, estimate.uncertainty, estimate.is_strong)
     for group in groups if search else ():
-        if left_out := [each for each in group if not _is_in_equilibrium(each)]:
-            estimate = Aliasing(left_out, refined.found, dipole)
-            refined = _bounded(refined, estimate, estimate.through_equilibrium(poles))
+        estimate = Aliasing(group, refined.found, dipole)
+        refined = _bounded(refined, estimate, estimate.through_equilibrium(poles))
     return refined
 
 
@@ -74,12 +72,6 @@ def _is_with_periodic_gains(sampler: Sampler, search: RootSearch | None) -> bool
     """Whether the roots have its images already, among the lines that its station's changing gains mix."""
     mixed = search.loop.mixed if search and isinstance(search.loop, WithPeriodicGains) else []
     return isinstance(sampler, StationSampler) and any(m.wave == sampler.number and m.images for m in mixed)
-
-
-def _is_in_equilibrium(sampler: Sampler) -> bool:
-    """Whether the equilibrium has its images."""
-    ring = sampler.coupling.machine.ring
-    return isinstance(sampler, StationSampler) and whole_samples(sampler.loop.station, ring) is not None
 
 
 def _matters(estimate: Aliasing, refined: Refined, decay: float) -> bool:

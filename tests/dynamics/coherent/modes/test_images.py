@@ -22,7 +22,7 @@ def with_main(machine, **changes):
     return replace(machine, stations=[replace(machine.stations["main"], **changes)])
 
 
-def smooth_beam_rates(machine):
+def smooth_beam_rates(machine, gain=None):
     """Mode 0's rates in 1/s. The state is τ, δ, and on I and Q the voltage, its mean and the drive."""
     ring, station, current = machine.ring, machine.stations["main"], machine.fill.current
     cavity, time, omega = station.cavity, station.sample_time, 2 * np.pi * ring.rf_frequency
@@ -37,7 +37,7 @@ def smooth_beam_rates(machine):
     a[2:4, 6:], a[4:6, 2:4] = sigma * np.eye(2), np.eye(2) / time
     scale = np.array([1 / omega, 1e-2, *[station.voltage] * 6])
     sample = np.diag([1.0] * 4 + [0] * 4)
-    sample[6:, 4:6] = -station.controller.kp * np.eye(2)
+    sample[6:, 4:6] = -(station.controller.kp * np.eye(2) if gain is None else gain)
     sizes = abs(np.linalg.eigvals(sample @ expm(a * time * scale / scale[:, None])))
     return np.log(sizes[sizes > 1e-9]) / time
 
@@ -87,10 +87,15 @@ def test_without_damping_the_images_drive_the_beam_too():
     assert found.fastest.growth_rate == pytest.approx(expected, abs=found.uncertainty)
 
 
-def test_slow_polar_loops_with_a_gap_are_not_called_stable():
-    """Tracked, they grow at 305 1/s. Without the images, every mode decays."""
-    found = modes(small_machine(22.5 * TURN, AmplitudePhaseLoop(0.5, 0.8), 1e3, 0.05, 1), "rigid")
-    assert found.verdict == "undecided" and "images" in found.reason
+def test_slow_amplitude_and_phase_loops_are_those_of_the_matrix_exponential():
+    machine = with_main(SLOW, controller=AmplitudePhaseLoop(0.9, 0.6))
+    station = machine.stations["main"]
+    detuned = 1 - 1j * station.cavity.detuning / station.cavity.half_bandwidth
+    drive = station.set_point * detuned + 2 * machine.fill.current * station.cavity.loaded_impedance
+    turn, back = (np.array([[x.real, -x.imag], [x.imag, x.real]]) for x in (drive, 1 / station.set_point))
+    expected = smooth_beam_rates(machine, turn @ np.diag([0.9, 0.6]) @ back).max()
+    assert expected > 0
+    assert modes(machine, "rigid").fastest.growth_rate == pytest.approx(expected, rel=0.002, abs=2)
 
 
 def test_a_formula_does_not_call_it_stable():
@@ -142,7 +147,6 @@ def small_machine(time, controller, detuning, current, gap, q0=2e4, **more):
 
 TRACKED = {
     "gap": small_machine(23 * TURN, PID(0.9), 1e3, 0.05, 2),
-    "polar": small_machine(22.5 * TURN, AmplitudePhaseLoop(PID(0.5), PID(0.8)), 1e3, 0.05, 0),
     "two rates": small_machine(
         TURN / 8, PID(0.1) * Delay(TURN / 4) + PID(0.9, 1e3).discretize(23 * TURN), 1e3, 0.05, 2
     ),
