@@ -36,6 +36,23 @@ class Product(StepBlock):
 
 
 @dataclass(frozen=True)
+class Deviation(StepBlock):
+    """y = u - u0, where u0 is the input in the steady state that a run starts from, or 0 if from rest.
+
+    So it gives nothing in any steady state, and passes every small signal.
+    """
+
+    states = 1
+    transparent = True
+    from_steady = True
+
+    @staticmethod
+    def step(state: State, p: Parameters, u: complex) -> complex:
+        """One sample of `u` less the steady input, which `state` holds."""
+        return u - state[0]
+
+
+@dataclass(frozen=True)
 class AmplitudeDetector(StepBlock):
     """y = |in| / |reference| - 1, or 0 while there is no reference."""
 

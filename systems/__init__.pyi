@@ -71,6 +71,7 @@ from .formats.lattices.at_stations import stations_from_at as stations_from_at
 from .formats.lattices.mbtrack2_objects import ring_from_mbtrack2 as ring_from_mbtrack2
 from .formats.lattices.mbtrack2_objects import station_from_mbtrack2 as station_from_mbtrack2
 from .formats.readers import read_fill as read_fill
+from .formats.readers import read_gain_curve as read_gain_curve
 from .formats.readers import read_impedance as read_impedance
 from .formats.readers import read_resonators as read_resonators
 from .formats.readers import read_spectrum as read_spectrum
@@ -94,6 +95,7 @@ from .machine.parameters import with_parameters as with_parameters
 from .machine.ring import Fill as Fill
 from .machine.ring import Particle as Particle
 from .machine.ring import Ring as Ring
+from .machine.splitting import split_station as split_station
 from .machine.station.station import Station as Station
 from .machine.tables import ImpedanceTable as ImpedanceTable
 from .machine.tables import WakeTable as WakeTable
@@ -105,6 +107,7 @@ from .plots.equilibrium import plot_synchrotron_frequency as plot_synchrotron_fr
 from .plots.equilibrium import plot_tori as plot_tori
 from .plots.equilibrium import plot_train as plot_train
 from .plots.fits import plot_fit as plot_fit
+from .plots.generator import plot_gain_curve as plot_gain_curve
 from .plots.loops.bode import bode as bode
 from .plots.loops.bode import plot_impedance as plot_impedance
 from .plots.loops.complex_plane import nyquist as nyquist

@@ -36,10 +36,13 @@ class StepLaw(Protocol):
     @property
     def transparent(self) -> bool: ...
     @property
+    def from_steady(self) -> bool: ...
+    @property
     def usual_gain(self) -> float: ...
     def parameters(self, sample_time: float) -> Sequence[float] | NDArray[np.float64]: ...
     def added_period(self) -> NDArray[np.complex128] | None: ...
     def largest_output(self) -> float: ...
+    def complaint(self, state: NDArray[np.complex128]) -> str | None: ...
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,10 @@ class Part(NamedTuple):
     block: Any
     nodes: dict[str, int]
     name: str = ""
+
+    def within(self, holder: str) -> "Part":
+        """The same part, named as one of the block `holder`."""
+        return self._replace(name=f"{holder}.{self.name}" if self.name else holder)
 
 
 class Regulation(NamedTuple):

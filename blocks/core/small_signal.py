@@ -47,6 +47,11 @@ class SmallSignal:
         """The names of the output ports."""
         return ("out",)
 
+    @property
+    def optional_inputs(self) -> tuple[str, ...]:
+        """The input ports that a diagram may leave unconnected, and so at zero."""
+        return ()
+
     def netlist(self) -> Netlist:
         """The block alone, as a netlist."""
         raise NotImplementedError

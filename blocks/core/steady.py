@@ -120,7 +120,7 @@ def linearized(
     result.tangents = tangents = []
     for step in net.steps:
         law = StepMap(step, sample_time)
-        point = np.concatenate([state.nodes[list(step.sources)], state.states[step.output]])
+        point = np.concatenate([state.nodes[list(step.sources)], state.states[step.output][: law.states]])
         direct, mirror = law.slopes(point)
         following = [result.node() for _ in range(law.states)]
         memory = [result.lag(node, sample_time or 0, sample_time, step.label) for node in following]
@@ -230,6 +230,8 @@ class _Equations:
         direct, mirror = self.linear.copy()
         residual = direct @ unknowns + mirror @ unknowns.conj() + self.constant
         for k, law in self.maps.items():
+            if law.step.law.from_steady:
+                continue  # Its output is zero.
             columns, sources = self.state_columns[k], list(law.step.sources)
             reads = np.vstack([self.direct[sources], np.eye(unknowns.size)[columns]])
             reads_mirror = np.vstack([self.mirror[sources], np.zeros((len(columns), unknowns.size))])
@@ -248,8 +250,10 @@ class _Equations:
         return unknowns
 
     def solution(self, unknowns: Complex) -> SteadyState:
+        nodes = self.direct @ unknowns + self.mirror @ unknowns.conj()
         states = {law.step.output: unknowns[self.state_columns[k]] for k, law in self.maps.items()}
-        return SteadyState(self.direct @ unknowns + self.mirror @ unknowns.conj(), states)
+        steps = [law.step for law in self.maps.values() if law.step.law.from_steady]
+        return SteadyState(nodes, states | {step.output: nodes[list(step.sources)] for step in steps})
 
 
 def _equilibrate(matrix: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

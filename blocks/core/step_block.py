@@ -47,6 +47,8 @@ class StepBlock(Block):
     """Whether the output depends on the inputs of the same sample."""
     transparent: ClassVar[bool] = False
     """Whether analysis takes the block as a plain wire, as it does noise and quantisation."""
+    from_steady: ClassVar[bool] = False
+    """Whether a transparent block takes off its input's steady value, which is then its one state."""
     usual_gain: ClassVar[float] = 1
     """A rough gain from the first input, from which the search for a steady state starts."""
     if TYPE_CHECKING:
@@ -76,6 +78,10 @@ class StepBlock(Block):
     def largest_output(self) -> float:
         """The largest magnitude that the output can have, in its SI unit. It sets a station's power limit."""
         return math.inf
+
+    def complaint(self, state: State) -> str | None:
+        """A warning about a run that has left the block in this `state`, or None."""
+        return None
 
     def _formula(self) -> str:
         return formulas.name(type(self).__name__)

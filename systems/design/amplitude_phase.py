@@ -33,7 +33,12 @@ class AmplitudePhaseMargins(NamedTuple):
 
 
 def amplitude_phase_loops(
-    system: Station | Machine, name: str | None = None, *, sampled: bool = False, at: str = "controller.in"
+    system: Station | Machine,
+    name: str | None = None,
+    *,
+    sampled: bool = False,
+    at: str = "controller.in",
+    beam_current: complex = 0,
 ) -> dict[str, Block]:
     """The loop gains of a station's amplitude and of its phase, each with the other loop closed.
 
@@ -51,6 +56,8 @@ def amplitude_phase_loops(
         Whether to take the loop that tracking runs.
     at : str
         For a station with a diagram of its own: the signal that is the voltage's error, or the voltage.
+    beam_current : complex
+        For a station: the phasor in A that sets the working point of a `GainCurve`, as in `Station.loop`.
 
     Returns
     -------
@@ -67,9 +74,13 @@ def amplitude_phase_loops(
         raise ValueError(f"{owner}: name one active station with feedback. {checks.suggestion('', names)}")
     checks.one_of(owner, "station with feedback", name := names[0] if name is None else name, names)
     if isinstance(system, Machine):
+        if beam_current:
+            raise ValueError(
+                f"{owner}: a machine has its own beam. Leave beam_current out, or give a station."
+            )
         loop = machine_diagram(system, sampled=sampled).loop(f"{name}.{at}")
     else:
-        net = system.small_signal(sampled)
+        net = system.checked_small_signal(sampled, beam_current)
         loop = Circuit(net.cut(find_signal(net, at, {})), f"loop gain at {at!r}")
     real, imaginary = (1 + Conjugate()) / 2, (1 - Conjugate()) / 2
     along = cmath.rect(1, stations[name].phase or 0)
@@ -81,7 +92,12 @@ def amplitude_phase_loops(
 
 
 def amplitude_phase_margins(
-    system: Station | Machine, name: str | None = None, *, sampled: bool = False, at: str = "controller.in"
+    system: Station | Machine,
+    name: str | None = None,
+    *,
+    sampled: bool = False,
+    at: str = "controller.in",
+    beam_current: complex = 0,
 ) -> AmplitudePhaseMargins:
     """The margins of a station's amplitude loop and of its phase loop, each with the other one closed.
 
@@ -90,12 +106,12 @@ def amplitude_phase_margins(
 
     Parameters
     ----------
-    system, name, sampled, at
+    system, name, sampled, at, beam_current
         As for `amplitude_phase_loops`.
 
     Returns
     -------
     AmplitudePhaseMargins
     """
-    loops = amplitude_phase_loops(system, name, sampled=sampled, at=at)
+    loops = amplitude_phase_loops(system, name, sampled=sampled, at=at, beam_current=beam_current)
     return AmplitudePhaseMargins(margins(loops["amplitude"]), margins(loops["phase"]))

@@ -24,7 +24,9 @@ from ..machine.noise.sources import Band, Noise, checked_band, checked_sources
 from ..machine.operating_point import StationPoint, labelled_points
 from ..machine.ring import Ring
 from .assessment import check_machine, loop_faults, running_loop
+from .compression import compression_tables
 from .operation import operation_tables
+from .ponderomotive import ponderomotive_instability
 from .tuning.corner_check import CornerCheck, check_corners
 from .tuning.corners import Corners
 
@@ -114,6 +116,7 @@ class Check(Judged, Tabulated):
             Table("Equilibrium", (), bunches, "A positive centroid is late."),
             Table("Stations in the equilibrium", header, stations),
             *operation_tables(state),
+            *compression_tables(state),
         ]
 
     def mode_table(self) -> Table:
@@ -226,6 +229,9 @@ def check(
         failures[MODES] = "They have no meaning while a station's own loop is unstable."
     spectrum = attempt(MODES, partial(modes, machine), failures) if state and MODES not in failures else None
     (verdict, reason), budget = _verdict(found, spectrum, failures), None
+    if verdict == "unstable" and state is not None:
+        name_cause = partial(ponderomotive_instability, machine, spectrum)
+        reason = attempt("the part that Lorentz force plays", name_cause, failures) or reason
     if noise and spectrum is not None and verdict == "stable":
         integrate = partial(budget_with_modes, machine, noise, checked_band("check", band), spectrum)
         budget = attempt(BUDGET, integrate, failures)
@@ -299,7 +305,9 @@ def _fields(result: Any, *without: str) -> dict[str, Any]:
 
 
 def _point_fields(point: StationPoint) -> dict[str, Any]:
-    return _fields(point) | {"cavities": [_fields(cavity, "cavities") for cavity in point.cavities]}
+    return _fields(point, "phasors") | {
+        "cavities": [_fields(c, "cavities", "phasors") for c in point.cavities]
+    }
 
 
 def _plain(value: Any) -> Any:

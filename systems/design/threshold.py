@@ -17,6 +17,7 @@ from ..dynamics.coherent.modes.modes import Modes, modes
 from ..dynamics.stationary.haissinski import NoEquilibrium
 from ..machine import parameters
 from ..machine.machine import Machine
+from .ponderomotive import ponderomotive_instability
 from .tuners import follow_tuners
 
 _FACTORS = (1.1, 1.25, 1.5, 2, 3, 5, 8, 15, 30, 100)
@@ -156,7 +157,8 @@ def threshold(
         clear = (v for v in rates if (v - below) * (above - below) > 0 and not _only_close(modes_at(v)))
         beyond = modes_at(min(clear, key=lambda v: abs(v - value), default=above))
         beyond = modes_at(above) if beyond is None or beyond.stable else beyond
-    return Threshold(parameter, value, below < above, failures.get(above) or _reason(beyond, mode), beyond)
+    reason = failures.get(above) or (mode is None and ponderomotive_instability(build(above), beyond))
+    return Threshold(parameter, value, below < above, reason or _reason(beyond, mode), beyond)
 
 
 def _only_close(found: Modes | None) -> bool:

@@ -73,8 +73,8 @@ def _gains(station: Station, beam_current: complex) -> list[float]:
         net.wire(phase, node)
     with np.errstate(all="ignore"):
         return [
-            0.0 if c.tuner is None else Circuit(net.between(phase, c.tuner), "tuner").response(0).real
-            for c in cavities
+            0.0 if tuner is None else Circuit(net.between(phase, tuner), "tuner").response(0).real
+            for tuner in (whole.cell.tuner for whole in station.wholes)
         ]
 
 

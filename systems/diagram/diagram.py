@@ -258,10 +258,7 @@ class Diagram(Wired):
             fed = {port: net.node() for port in block.inputs}
             net.signals, earlier = {}, len(net.parts)
             given = {port: net.node((node, 1)) for port, node in block.build_ports(net, fed).items()}
-            net.parts[earlier:] = [
-                part._replace(name=f"{name}.{part.name}" if part.name else name)
-                for part in net.parts[earlier:]
-            ]
+            net.parts[earlier:] = [part.within(name) for part in net.parts[earlier:]]
             targets |= {(name, port): node for port, node in fed.items()}
             sources |= {(name, port): node for port, node in given.items()}
             signals |= {f"{name}.{inner}": node for inner, node in (net.signals | fed | given).items()}
@@ -325,7 +322,7 @@ class Diagram(Wired):
     def _check_connected(self, name: str, block: Block) -> None:
         wired = {port for _, _, port in self.graph.in_edges(name, data="target_port")}
         for port in block.inputs:
-            if port not in wired:
+            if port not in wired and port not in block.optional_inputs:
                 raise ValueError(
                     f"Diagram: the input port {port!r} of the block {name!r} is unconnected. Wire it with "
                     f".connect(source, {f'{name}.{port}'!r}) or .input(name, to={f'{name}.{port}'!r})."

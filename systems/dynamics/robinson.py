@@ -133,7 +133,7 @@ def passive_detuning(machine: Machine, name: str, voltage: float, lengthen: bool
     voltage = checks.number("passive_detuning", "voltage", voltage, "V")
     checks.positive("passive_detuning", voltage=voltage)
     station = machine.stations[name]
-    if station.kind != "passive" or (cavity := station.cavity) is None:
+    if station.kind != "passive" or (cavity := station.lumped) is None:
         raise ValueError(f"passive_detuning: the station {name!r} is {station.kind}. Name a passive one.")
     side = math.copysign(1, machine.ring.energy_slip) * (1 if lengthen else -1)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
+from ...blocks import Cavity
 from ..dynamics.robinson import passive_detuning
 from ..machine.machine import Machine
 
@@ -24,7 +25,7 @@ def with_passive_voltages(
 
     def detuned(name: str, detuning: float) -> Machine:
         station = machine.stations[name]
-        assert station.cavity is not None
+        assert isinstance(station.cavity, Cavity)
         changed = replace(station, cavity=replace(station.cavity, detuning=detuning))
         return replace(machine, stations={**machine.stations, name: changed})
 

@@ -13,6 +13,7 @@ from ...blocks.core import checks
 from ...blocks.core.block import single_ported
 from ..diagram.diagram import Diagram
 from .ring import Fill, Ring
+from .station.changes import with_carrier
 from .station.station import Station
 
 _CARRIER_TOLERANCE = 2e-3
@@ -168,7 +169,7 @@ def _on_harmonic(station: Station, ring: Ring) -> Station:
         return station
     if station.cavity is None or station.custom is not None:
         return replace(station, frequency=exact)
-    return replace(station, cavity=replace(station.cavity, frequency=exact), frequency=None)
+    return with_carrier(station, exact)
 
 
 def _check_voltage(ring: Ring, stations: list[Station]) -> None:

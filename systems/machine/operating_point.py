@@ -4,19 +4,19 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...blocks import Cavity
+from ...blocks import Cavity, TunedCavity
 from ...blocks.core import checks
 from ...blocks.core.arrays import Complex
 from .machine import Machine
 from .ring import Ring
 from .station.station import Station
 
-_POWERS = ("generator_power", "reflected_power", "beam_power", "wall_power")
+_POWERS: tuple[str, ...] = ("generator_power", "reflected_power", "beam_power", "wall_power")
 _ROUNDING = 1e-9
 """A steady state is solved to better than this share, so a voltage as near as that is the set point."""
 _CURRENT_STEP = 1e-3
@@ -48,7 +48,11 @@ class StationPoint:
     peak_power
         The most forward power in the turn, in W; by default the mean.
     cavities
-        A point for each cavity of the station, in the order of its diagram. Theirs are empty.
+        A point for each cavity of the station, in the order of its diagram. Theirs are empty. Of coupled
+        cavities, only the sum keeps the balance of powers, and only those that the beam passes add to the
+        voltage.
+    phasors
+        The voltage in V and the generator's current in A of each of the station's `cavity_modes`.
     """
 
     voltage: complex
@@ -64,6 +68,7 @@ class StationPoint:
     optimal_coupling: float
     peak_power: float = -math.inf
     cavities: tuple["StationPoint", ...] = field(default=(), repr=False)
+    phasors: tuple[tuple[complex, complex], ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "peak_power", max(self.peak_power, self.generator_power))
@@ -94,49 +99,49 @@ def operating_point(machine: Machine) -> dict[str, StationPoint]:
 def station_point(station: Station, beam_current: complex, shifts: ArrayLike = 0) -> StationPoint:
     """The steady state at the phasor `beam_current` in A. Each cavity has V = Z(0) (I_g + I_b).
 
-    `shifts` are added to each cavity's V in V and I_g in A, by (cavity, 2).
+    `shifts` are added to each mode's V in V and I_g in A, by (mode, 2).
     """
     beam_current = complex(beam_current)
-    if station.cavity is None:
+    if station.lumped is None:
         voltage = station.set_point
         power = -(voltage * beam_current.conjugate()).real / 2
         return StationPoint(voltage, 0j, voltage, beam_current, 0j, power, 0.0, power, 0.0, 0.0, 0.0)
-    points = []
-    for cavity, mode, (voltage, current) in zip(
-        station.cavities,
-        station.cavity_modes,
-        np.add(_phasors(station, beam_current), shifts).tolist(),
-        strict=True,
-    ):
-        # With a tuner off zero the impedance is another, but both currents meet the same.
-        impedance = (
-            voltage / (current + beam_current) if mode.tuner is not None and voltage else mode.impedance
+    phasors, points = [tuple(each) for each in np.add(_phasors(station, beam_current), shifts).tolist()], []
+    voltages, currents = np.array(phasors, complex).T
+    # With a tuner off zero the impedance is another, but both currents meet the same.
+    impedances = [
+        voltage / (current + beam_current) if mode.tuner is not None and voltage else mode.impedance
+        for mode, (voltage, current) in zip(station.cavity_modes, phasors, strict=True)
+    ]
+    induced = np.array(impedances) * beam_current
+    for cavity, whole in zip(station.cavities, station.wholes, strict=True):
+        voltage, own = (complex(whole.voltage @ each[whole.modes]) for each in (voltages, induced))
+        passing, current = (
+            whole.met.conjugate() * beam_current,
+            complex(whole.current @ currents[whole.modes]),
         )
-        forward, reflected = map(float, cavity.coupler_powers(voltage, current))
-        powers = {
-            "generator_power": forward,
-            "reflected_power": reflected,
-            "beam_power": -(voltage * beam_current.conjugate()).real / 2,
-            "wall_power": abs(voltage) ** 2 / (2 * cavity.shunt_impedance),
-        }
-        points.append(_point(cavity, voltage, impedance * beam_current, beam_current, current, powers))
-    voltage, induced = sum(p.voltage for p in points), sum(p.beam_voltage for p in points)
+        beam = -(voltage * passing.conjugate()).real / 2
+        forward, reflected, wall = whole.powers(cavity, voltages[:, None], currents[:, None], beam)
+        powers = dict(zip(_POWERS, (float(forward[0]), reflected, beam, wall), strict=True))
+        points.append(_point(cavity, voltage, own, passing, current, powers))
+    voltage, current = complex(voltages.sum()), complex(lumped_current(station, currents))
     if abs(voltage - station.set_point) <= _ROUNDING * abs(voltage):
         voltage = station.set_point
-    current = complex(lumped_current(station, np.array([p.generator_current for p in points])))
-    total = _point(station.cavity, voltage, induced, beam_current, current, _total_powers(points))
-    return replace(total, cavities=tuple(points))
+    total = _point(
+        station.lumped, voltage, complex(induced.sum()), beam_current, current, _total_powers(points)
+    )
+    return replace(total, cavities=tuple(points), phasors=tuple(phasors))
 
 
 def labelled_points(station: Station, point: StationPoint) -> list[tuple[str, StationPoint, Cavity | None]]:
     """The rows of a table: the station's name, point and cavity; and if it has several, those of each."""
     each = zip(station.cavity_labels, point.cavities, station.cavities, strict=True)
-    return [(station.name, point, station.cavity), *(each if len(point.cavities) > 1 else ())]
+    return [(station.name, point, station.lumped), *(each if len(point.cavities) > 1 else ())]
 
 
 def lumped_current(station: Station, currents: Complex) -> Complex:
-    """The one current in A that drives the same voltage as these `currents`, which are by (cavity, ...)."""
-    return np.tensordot([mode.share for mode in station.cavity_modes], currents, 1)
+    """The one current in A that drives the same voltage as these `currents`, which are by (mode, ...)."""
+    return np.tensordot([mode.weight for mode in station.cavity_modes], currents, 1)
 
 
 def mean_voltage(station: Station, beam_current: complex) -> tuple[complex, complex, complex]:
@@ -153,7 +158,7 @@ def mean_voltage(station: Station, beam_current: complex) -> tuple[complex, comp
 
 
 def point_along_turn(
-    station: Station, beam_current: complex, voltages: Complex, currents: Complex
+    station: Station, beam_current: complex, voltages: Complex, currents: Complex, turn: float
 ) -> StationPoint:
     """`station_point`, with the powers of phasors that vary along the turn.
 
@@ -162,38 +167,36 @@ def point_along_turn(
     station, beam_current
         The `Station`, and the beam's mean phasor in A.
     voltages, currents
-        What each cavity's voltage in V and its generator's current in A differ by from the constant state,
-        over even intervals of a turn, shape (cavities, intervals).
+        What each mode's voltage in V and its generator's current in A differ by from the constant state,
+        over even intervals of a turn, shape (modes, intervals).
+    turn
+        The revolution period in s.
     """
-    means = np.mean([voltages, currents], axis=2)
-    point = station_point(station, beam_current, means.T)
+    shifts = np.mean([voltages, currents], axis=2)
+    point = station_point(station, beam_current, shifts.T)
     if station.cavity is None:
         return point
-    voltages, currents = [voltages, currents] - means[..., None]
-    points, total = [], np.zeros(voltages.shape[1])
-    for cavity, mean, voltage, current in zip(
-        station.cavities, point.cavities, voltages, currents, strict=True
-    ):
-        forward, reflected = cavity.coupler_powers(mean.voltage + voltage, mean.generator_current + current)
-        variance, total = float(np.mean(abs(voltage) ** 2)), total + forward
-        # The stored energy is the same after a turn, so the beam takes all of the drive that R_L does not.
-        to_beam = float(np.vdot(voltage, current).real) / voltage.size - variance / cavity.loaded_impedance
-        points.append(
-            replace(
-                mean,
-                generator_power=float(forward.mean()),
-                peak_power=float(forward.max()),
-                reflected_power=float(reflected.mean()),
-                wall_power=mean.wall_power + variance / (2 * cavity.shunt_impedance),
-                beam_power=mean.beam_power + to_beam / 2,
-            )
-        )
+    voltages, currents = [voltages, currents] - shifts[..., None]
+    points, total, means = [], np.zeros(voltages.shape[1]), np.array(point.phasors, complex).T[:, :, None]
+    lines = 2j * np.pi * np.fft.fftfreq(total.size, turn / total.size)
+    for cavity, mean, whole in zip(station.cavities, point.cavities, station.wholes, strict=True):
+        # The beam's current is what drives a mode beside the generator's: σ R_L (I_g + I_b) = dV/dt - λV.
+        mode, voltage = station.cavity_modes[whole.main], voltages[whole.main]
+        # For one mode, dV/dt does no work over a turn.
+        slope = np.fft.ifft(lines * np.fft.fft(voltage)) if whole.voltage.size > 1 else 0
+        passing = (slope - mode.pole * voltage) / mode.residue - currents[whole.main]
+        work = np.vdot(passing, whole.met * whole.voltage @ voltages[whole.modes]).real
+        beam = mean.beam_power - float(work) / (2 * total.size)
+        forward, reflected, wall = whole.powers(cavity, means[0] + voltages, means[1] + currents, beam)
+        powers = dict(zip(_POWERS, (float(forward.mean()), reflected, beam, wall), strict=True))
+        points.append(replace(mean, **powers, peak_power=float(forward.max())))
+        total += forward
     return replace(point, **_total_powers(points), peak_power=float(total.max()), cavities=tuple(points))
 
 
 def _phasors(station: Station, beam_current: complex) -> list[tuple[complex, complex]]:
-    """Each cavity's voltage in V, and its generator's current in A."""
-    if station.custom is None:
+    """Each mode's voltage in V, and its generator's current in A."""
+    if station.custom is None and isinstance(station.cavity, Cavity | TunedCavity):
         # One cavity that is read without error needs no solver: this is the phasor diagram.
         impedance = station.cavity_modes[0].impedance
         if station.kind == "passive":
@@ -213,7 +216,7 @@ def _point(
     induced: complex,
     beam_current: complex,
     current: complex,
-    powers: dict[str, float],
+    powers: dict[str, Any],
 ) -> StationPoint:
     wall = powers["wall_power"]
     return StationPoint(

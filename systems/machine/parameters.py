@@ -2,21 +2,25 @@
 
 A number's full path runs from its station to its field, such as `harmonic.controller.comb.gain`. A name
 may leave out any parts but the last: `harmonic.kp`, or `comb.gain` for that of every station. A damper's
-numbers need the word, as in `damper.k`.
+numbers need the word, as in `damper.k`. Several cavities are numbered, as in `main.cavity2.detuning`, and
+`main.detuning` is that of each.
 """
 
 import cmath
 import math
 import numbers
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields, is_dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ... import blocks
 from ...blocks import Generator
+from ...blocks.cavity import CavityBlock
 from ...blocks.core import checks
 from ...blocks.core.block import Circuit, Parallel, Series
 from ..diagram.diagram import Diagram
@@ -33,6 +37,9 @@ _ALIASES = {
     "delay": ("delay", "time"),
     "loop_phase": ("generator", "phase"),
 }
+_MEMBERS = {"cavities": "cavity", "modes": "mode", "mechanical": "mechanical"}
+"""The word, before its number, for each member of such a field of a cavity."""
+_ONE_OF_SEVERAL = re.compile(r"(cavity|tuner)\d+")
 
 
 def parameters(machine: Machine | Station) -> dict[str, Any]:
@@ -170,12 +177,19 @@ def _resolve(name: str, paths: Collection[Path]) -> tuple[list[Path], bool, floa
         raise ValueError(f"The machine has no parameter {name!r}. {checks.suggestion(name, short)}")
     chosen = []
     for matches in by_owner.values():
-        shortest = [path for path in matches if len(path) == min(map(len, matches))]
-        if len(shortest) > 1:
+        general = {path: _for_any_cavity(path) for path in matches}
+        shortest = [path for path in matches if len(general[path]) == min(map(len, general.values()))]
+        if len({general[path] for path in shortest}) > 1:
             listed = ", ".join(repr(".".join(path)) for path in shortest)
             raise ValueError(f"The parameter {name!r} is ambiguous. Choose from {listed}.")
         chosen += shortest
     return chosen, angle, unit
+
+
+def _for_any_cavity(path: Path) -> Path:
+    """The path without the number of one of a station's cavities or tuners."""
+    is_numbered = path[1] in ("cavity", "tuner") and len(path) > 2 and _ONE_OF_SEVERAL.fullmatch(path[2])
+    return (*path[:2], *path[3:]) if is_numbered else path
 
 
 def _visit_machine(machine: Machine, visit: Visitor) -> Machine:
@@ -210,11 +224,21 @@ def _visit_station(station: Station, visit: Visitor) -> Station:
         for name in names
         if getattr(station, name) is not None or name == "sample_time"
     }
+    if isinstance(station.tuner, tuple):
+        changes["tuner"] = tuple(
+            _visit(tuner, (station.name, "tuner"), partial(_numbered, visit, f"tuner{k}"))
+            for k, tuner in enumerate(station.tuner, 1)
+        )
     if station.kind == "active" and station.custom is None:
         default = Generator(changes["cavity"].loaded_impedance)
         generator = _visit(station.generator or default, (station.name, "generator"), visit)
         changes["generator"] = station.generator if generator is default else generator
     return _with_fields(station, changes)
+
+
+def _numbered(visit: Visitor, word: str, path: Path, value: Any) -> Any:
+    """`visit`, for the tuner that is called `word` in a list of them."""
+    return visit((*path[:2], word, *path[2:]), value)
 
 
 def _visit(value: Any, path: Path, visit: Visitor, seen: Counter[str] | None = None) -> Any:
@@ -230,7 +254,11 @@ def _visit(value: Any, path: Path, visit: Visitor, seen: Counter[str] | None = N
         return _with_fields(value, {"blocks": members})
     if not is_dataclass(value) or isinstance(value, Circuit):
         return value
+    if isinstance(value, CavityBlock):
+        return _visit_cavity(value, path, visit)
     names = [field.name for field in fields(value) if field.init]
+    if isinstance(value, Generator):
+        names.remove("curve")
     if isinstance(value, Ring):
         # These are no numbers that could be set: a particle takes two, and radiation leaves no binomial.
         unset = {"particle": value.particle is None, "binomial_exponent": value.is_damped}
@@ -238,6 +266,22 @@ def _visit(value: Any, path: Path, visit: Visitor, seen: Counter[str] | None = N
     kind = type(value).__name__.lower()
     inner = path if len(path) != 2 or path[-1].startswith(kind) else (*path, kind)
     return _with_fields(value, {name: _visit(getattr(value, name), (*inner, name), visit) for name in names})
+
+
+def _visit_cavity(cavity: Any, path: Path, visit: Visitor) -> Any:
+    """Its members are numbered from 1. A list of numbers, such as `pickup`, has one for each member."""
+    parts = {field.name: getattr(cavity, field.name) for field in fields(cavity)}
+    word, changes = next((_MEMBERS[name] for name in parts if name in _MEMBERS), ""), {}
+    for name, part in parts.items():
+        if isinstance(part, tuple):
+            ending = () if name in _MEMBERS else (name,)
+            changes[name] = tuple(
+                _visit(p, (*path, f"{word}{k}", *ending), visit) for k, p in enumerate(part, 1)
+            )
+        else:
+            # A station's cavity keeps its names when it gets a tuner or more modes.
+            changes[name] = _visit(part, path if name == path[1] == "cavity" else (*path, name), visit)
+    return _with_fields(cavity, changes)
 
 
 def _visit_members(

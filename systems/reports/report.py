@@ -15,6 +15,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
+from ...blocks import GainCurve
 from ..design.check import Check, attempt
 from ..diagram.drawing.svg import to_svg
 from ..display.tables import Table, quantity
@@ -32,6 +33,7 @@ from ..plots.equilibrium import (
     plot_tori,
     plot_train,
 )
+from ..plots.generator import plot_gain_curve
 from ..plots.loops.bode import bode
 from ..plots.loops.complex_plane import nyquist
 from ..plots.modes import plot_growth_rates
@@ -239,6 +241,10 @@ def _equilibrium(theory: Check, failures: dict[str, str]) -> _Part:
                     caption = f"Voltage, phase and power of {name!r} along the turn"
                     part.plot(f"turn-{_file_label(number, name)}", caption, plot_along_turn, state, name)
         part.plot("frequency", "Synchrotron frequency in the first bunch", plot_synchrotron_frequency, state)
+        for number, (name, station) in enumerate(theory.machine.stations.items(), 1):
+            if any(isinstance(step.law, GainCurve) for step in station.netlist.steps):
+                caption = f"The amplifier of {name!r}, and the part of its curve that a turn covers"
+                part.plot(f"curve-{_file_label(number, name)}", caption, plot_gain_curve, state, name)
     return part
 
 

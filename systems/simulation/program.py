@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...blocks.core import checks
 from ...blocks.core.arrays import Complex, Real
 from ...blocks.core.netlist import Netlist
 from ...blocks.core.steady import SteadyState
@@ -66,6 +67,7 @@ class Program:
             np.array(code.sizes, np.uint64),
             np.array(code.parameters, float),
         )
+        self._unheard = [step for step in net.steps if step.law.states and step.output in code.step_memory]
         for step in net.steps:
             if not _is_built_in(step.law.step):
                 check_step(partial(_compiled_step, step.law.step), len(step.sources), step.label)
@@ -87,6 +89,13 @@ class Program:
         for node, place in self.listing.step_memory.items():
             if steady.states[node].size:
                 self.arrays.state[place] = steady.states[node]
+
+    def warn_of_states(self) -> None:
+        """Give the `complaint` of each step block about the run so far, once."""
+        for step in list(self._unheard):
+            if text := step.law.complaint(self.arrays.state[self.listing.step_memory[step.output]]):
+                self._unheard.remove(step)
+                checks.warn(text)
 
     def take_over(self, other: "Program") -> bool:
         """Go on from the other's state. Returns False, and does nothing, if that is laid out differently."""

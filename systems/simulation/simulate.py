@@ -94,6 +94,7 @@ def simulate(
     if not cmath.isfinite(total):
         _check_finite(arrays)
         _report_overflow(dict(zip(recorded, results, strict=True)))
+    program.warn_of_states()
     times = np.arange(count, dtype=float)
     times *= sample_time
     return xr.Dataset(

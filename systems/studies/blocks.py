@@ -6,7 +6,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from ... import blocks
-from ...blocks import Block, Cavity, Comb, DoubleComb, Gain, Generator, TunedCavity
+from ...blocks import Block, Cavity, Comb, DoubleComb, Gain, Generator, MechanicalMode, VectorSum
+from ...blocks.cavity import CavityBlock
 from ...blocks.core import checks
 from ...blocks.core.block import Feedback, Parallel, Sampled, Series, single_ported
 from ...blocks.core.checks import Unit
@@ -73,6 +74,10 @@ class CavitySection(CarrierSection):
     convention: Text = "circuit"
 
 
+class _CountSection(Section):
+    count: Whole
+
+
 class _DiagramSection(Section):
     blocks: dict[str, Any] = {}
     wires: list[Any] = []
@@ -131,19 +136,60 @@ def _read_typed(kind: Any, data: dict[str, Any], place: Place) -> Block:
         Sampled: {"sample_time": durations["sample"]},
         FixedPoint: {"sample_time": durations["sample"]},
         Feedback: {"backward": 1},
+        blocks.TravellingWaveCavity: {} if place.carrier is None else {"frequency": place.carrier},
     }.get(kind, {})
     values = read(section_of(kind), defaults | data, place).given()
     for key in ("num", "den", "taps"):
         place.at(key).limit("coefficients", len(values.get(key, ())))
     place.at("order").limit("filter orders", values.get("order", 0))
     inner = replace(place, sample_time=values["sample_time"]) if kind in (Sampled, FixedPoint) else place
-    for name in [entry.name for entry in fields(kind) if is_nested(entry.type)]:
-        values[name] = read_block(values[name], inner.at(name), "Cavity" if kind is TunedCavity else None)
-    if kind is TunedCavity and not isinstance(values["cavity"], Cavity):
-        place.at("cavity").fail("give a Cavity.")
+    for name in [entry.name for entry in fields(kind) if is_nested(entry.type) and entry.name in values]:
+        if issubclass(kind, CavityBlock):
+            values[name] = _read_members(kind, name, values[name], place.at(name))
+        else:
+            values[name] = read_block(values[name], inner.at(name), "GainCurve" if name == "curve" else None)
     if kind is Sampled:
         return values.pop("block").discretize(**values)
     return blocks.feedback(values["forward"], values["backward"]) if kind is Feedback else kind(**values)
+
+
+def _read_members(kind: type, name: str, data: Any, place: Place) -> Any:
+    """What a cavity of this `kind` holds under the key `name`: another one, or a list of them or of modes."""
+    if name == "cavity":
+        return read_any_cavity(data, place)
+    if not isinstance(data, list):
+        place.fail(f"give a list of tables: {name} = [{{ ... }}].")
+    if name == "mechanical":
+        return [_read_mechanical(mode, place.at(k)) for k, mode in enumerate(data)]
+    if kind is not VectorSum:
+        # Only the accelerating mode of one resonator has the station's voltage, and an optimal detuning.
+        return [
+            read_any_cavity(member, replace(place.at(k), set_point=None)) for k, member in enumerate(data)
+        ]
+    listed = []
+    for k, member in enumerate(data):
+        own = dict(member) if isinstance(member, dict) else place.at(k).fail("give a cavity's table.")
+        count = read(_CountSection, {"count": own.pop("count", 1)}, place.at(k)).count
+        with place.at(k, "count").blamed():
+            place.count("blocks", checks.whole("Cavity", "count", count))
+        listed += [(own, place.at(k))] * count
+    # An optimal detuning is for the cavity's share of the voltage.
+    share = place.set_point and place.set_point / max(len(listed), 1)
+    return [read_any_cavity(member, replace(where, set_point=share)) for member, where in listed]
+
+
+def _read_mechanical(data: Any, place: Place) -> MechanicalMode:
+    with place.blamed():
+        return MechanicalMode(**read(section_of(MechanicalMode), data, place).given())
+
+
+def read_any_cavity(data: Any, place: Place) -> CavityBlock:
+    """A `Cavity`, or the block of the `type` that is named, if that can be a station's cavity."""
+    if not isinstance(data, dict) or "type" not in data:
+        return read_cavity(data, place)
+    kinds = {name: kind for name, kind in BLOCKS.items() if issubclass(kind, CavityBlock)}
+    read_type(data, kinds, place)
+    return checks.instance("Station", "cavity", read_block(data, place), CavityBlock)
 
 
 def read_cavity(data: Any, place: Place) -> Cavity:
@@ -223,7 +269,8 @@ def read_diagram(data: Any, place: Place) -> Diagram:
         diagram.rewire(add=[Connection(*source, *_read_end(wire.to, targets, where.at("to")), wire.gain)])
     wired = {(wire.target, wire.target_port) for wire in diagram.connections}
     for end, spellings in targets.items():
-        if end not in wired:
+        block = diagram.blocks.get(end[0]) if isinstance(end[0], str) else None
+        if end not in wired and (block is None or end[1] not in block.optional_inputs):
             name = spellings[0] if isinstance(spellings[0], str) else ".".join(spellings[0].values())
             place.at("wires").fail(f'nothing is wired to {name!r}. Add {{ from = "...", to = "{name}" }}.')
     return diagram

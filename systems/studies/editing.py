@@ -241,7 +241,9 @@ def _point_at_files(document: Any, source: Place, folder: Path) -> None:
         return
     sources = document.get("noise", {}).get("sources", {}).values()
     spectra = [part for given in sources for part in (given if isinstance(given, list) else [given])]
-    for table in (document["fill"], *document.get("impedances", ()), *spectra):
+    generators = [station.get("generator") for station in document["stations"].values()]
+    curves = [each["curve"] for each in generators if isinstance(each, dict) and "curve" in each]
+    for table in (document["fill"], *document.get("impedances", ()), *spectra, *curves):
         if "file" in table and not Path(table["file"]).expanduser().is_absolute():
             file = source.path(str(table["file"]))
             file = file.parent.resolve() / file.name

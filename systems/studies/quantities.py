@@ -133,9 +133,9 @@ def _value(machine: Machine, full_name: str, written: Any, place: Place) -> Any:
     if word == "none":
         return None
     if word == "optimal" and key == "detuning":
-        if station is None or station.kind != "active" or station.cavity is None:
+        if station is None or station.kind != "active" or station.lumped is None:
             place.fail(f'{full_name} has no "optimal" value. Name the detuning of an active station.')
-        return optimal_detuning(station.cavity, station.set_point, -2 * machine.fill.current)
+        return optimal_detuning(station.lumped, station.set_point, -2 * machine.fill.current)
     once_a_turn = machine.ring.revolution_period if full_name.startswith("feedback.") else None
     inside = replace(place, ring=machine.ring, sample_time=station.sample_time if station else once_a_turn)
     inside = replace(inside, in_tuner=".tuner." in full_name)

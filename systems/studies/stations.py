@@ -5,16 +5,19 @@ import math
 from dataclasses import replace
 from typing import Annotated, Any
 
+from ...blocks.cavity import Cavity, CavityBlock
 from ...blocks.core import checks
 from ...blocks.core.checks import Unit
+from ..formats.readers import read_gain_curve
 from ..machine.operating_point import flat_potential
 from ..machine.ring import Ring
 from ..machine.station.modulation import PARTS
 from ..machine.station.station import Station
-from .blocks import CarrierSection, read_block, read_cavity, read_diagram
+from .blocks import CarrierSection, read_any_cavity, read_block, read_diagram
 from .operation import asks_for_a_design
 from .place import Place
-from .schema import Complex, Real, Text, or_words, read
+from .schema import Complex, Flag, Real, Text, Whole, or_words, read
+from .tables import FileSection, from_file
 
 _LOOP_KEYS = ("controller", "generator", "tuner", "anti_windup")
 _ACTIVE_KEYS = (*PARTS, "gap_feedforward")
@@ -38,6 +41,12 @@ class _StationSection(CarrierSection):
     gap_feedforward: Any = None
     set_point_table: list[Annotated[Complex, Unit("V")]] | None = None
     drive_table: list[Annotated[Complex, Unit("V")]] | None = None
+    count: Whole = 1
+
+
+class _GainCurveFile(FileSection):
+    average_repeats: Flag = False
+    scale: Real = 1
 
 
 Sections = dict[str, _StationSection]
@@ -70,6 +79,8 @@ def _checked(table: Any, place: Place) -> _StationSection:
         section.refuse(place, "for a passive station", "phase", *_LOOP_KEYS, *_ACTIVE_KEYS)
         if section.cavity is None:
             section.refuse(place, "for a passive diagram", "voltage")
+        elif str(section.cavity.get("type", "Cavity")).lower() != "cavity":
+            section.refuse(place, "for a passive station with this type of cavity", "voltage")
         elif (section.voltage is None) == ("detuning" not in section.cavity):
             place.fail("a passive station needs either its voltage or its cavity's detuning. Give one.")
     elif section.voltage is None:
@@ -149,7 +160,7 @@ def _station(name: str, section: _StationSection, place: Place) -> Station:
         checks.positive_or_none("Station", sample_time=section.sample_time)
         set_point = cmath.rect(section.voltage, section.phase) if driven else None
         place = replace(place, sample_time=section.sample_time, carrier=carrier, set_point=set_point)
-        modulation: dict[str, Any] = {key: getattr(section, key) for key in PARTS}
+        modulation: dict[str, Any] = {key: getattr(section, key) for key in (*PARTS, "count")}
         if asks_for_a_design(section.damper):
             modulation["damper"] = None
         elif section.damper is not None:
@@ -162,17 +173,30 @@ def _station(name: str, section: _StationSection, place: Place) -> Station:
             return _cut(replace(custom, **modulation))
         cavity, parts = None, {}
         if section.cavity is not None:
-            cavity = read_cavity(section.cavity, place.at("cavity"))
+            cavity = read_any_cavity(section.cavity, place.at("cavity"))
+            own_carrier = section.cavity.keys() & CarrierSection.model_fields
             place = replace(place, load=cavity.loaded_impedance)
-            carrier = carrier if section.cavity.keys() & CarrierSection.model_fields else None
+            carrier = carrier if isinstance(cavity, Cavity) and own_carrier else None
             for key in section.model_fields_set & {"controller", "generator", "tuner"}:
-                default = "Generator" if key == "generator" else None
-                inside = replace(place.at(key), in_tuner=key == "tuner")
-                parts[key] = read_block(getattr(section, key), inside, default)
+                parts[key] = _loop_part(key, getattr(section, key), cavity, place.at(key))
         parts |= {"anti_windup": section.anti_windup, "frequency": carrier, "loop_at": section.loop_at}
         return _cut(
             Station(name, cavity, voltage, phase, sample_time=section.sample_time, **parts, **modulation)
         )
+
+
+def _loop_part(key: str, data: Any, cavity: CavityBlock, place: Place) -> Any:
+    """The controller, the tuner or a list of tuners, or the generator, whose curve may be in a file."""
+    if key == "tuner":
+        place = replace(place, in_tuner=True)
+        if isinstance(data, list) and len(getattr(cavity, "cavities", ())) == len(data):
+            return [read_block(each, place.at(k)) for k, each in enumerate(data)]
+    if key != "generator":
+        return read_block(data, place)
+    if isinstance(data, dict) and isinstance(data.get("curve"), dict) and "file" in data["curve"]:
+        curve = from_file(read_gain_curve, _GainCurveFile, data["curve"], place.at("curve"), cavity)
+        data = data | {"curve": {name: list(getattr(curve, name)) for name in ("drive", "output", "phase")}}
+    return read_block(data, place, "Generator")
 
 
 def _cut(station: Station) -> Station:

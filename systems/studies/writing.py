@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from ...blocks import Block, Cavity, Resonator
+from ...blocks import Block, Cavity, MechanicalMode, Resonator
 from ...blocks.core.block import Sampled
 from ...blocks.core.checks import Unit, field_units
 from ..analysis.digital.fixed_point import FixedPoint
@@ -78,6 +78,9 @@ def field_table(model: Any, place: Place) -> Document:
                 else place
             )
             table[entry.name] = _block(value, inner.at(entry.name))
+        elif isinstance(value, tuple) and value and isinstance(value[0], Block | MechanicalMode):
+            write = _block if isinstance(value[0], Block) else field_table
+            table[entry.name] = [write(member, place.at(entry.name, k)) for k, member in enumerate(value)]
         elif isinstance(value, Particle):
             table[entry.name] = name_of(value) or field_table(value, place)
         elif entry.default is MISSING or value != entry.default:
@@ -144,17 +147,23 @@ def _station(station: Station, machine: Machine, place: Place) -> Document:
     for key in ("voltage", "phase", "sample_time", "loop_at"):
         if getattr(station, key) is not None:
             table[key] = _field(station, key, place)
+    if station.count > 1:
+        table["count"] = station.count
     if station.anti_windup:
         table["anti_windup"] = float(station.anti_windup)
     place = replace(place, sample_time=station.sample_time)
     if station.custom is not None:
         table["diagram"] = _diagram(station.custom, place.at("diagram"))
-    elif station.cavity is not None:
+    elif isinstance(station.cavity, Cavity):
         table["cavity"] = _cavity(station.cavity, place)
         if station.frequency is None:
             del table["cavity"]["harmonic"]
+    elif station.cavity is not None:
+        table["cavity"] = _block(station.cavity, place.at("cavity"))
     for key in ("controller", "generator", "tuner", "damper"):
-        if (block := getattr(station, key)) is not None:
+        if isinstance(block := getattr(station, key), tuple):
+            table[key] = [_block(each, place.at(key, k)) for k, each in enumerate(block)]
+        elif block is not None:
             table[key] = _block(block, place.at(key))
     for key in ("set_point_table", "drive_table"):
         if getattr(station, key) is not None:

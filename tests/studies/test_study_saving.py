@@ -177,6 +177,11 @@ def test_every_built_in_block_reads_back(tmp_path):
         ),
         *(b.TransferFunction([1], [1, 2]), b.feedback(2, 3), b.LowPass(1e5).discretize(SAMPLE, "zoh")),
         FixedPoint(b.LowPass(1e6) * b.Delay(3 * SAMPLE), SAMPLE, 18),
+        b.VectorSum([CAVITY, b.TunedCavity(CAVITY, [b.MechanicalMode(400, 50, 1e-10, 0.5)])], [1, 1j]),
+        b.CoupledCavities([CAVITY, replace(CAVITY, coupling=0)], 0.01),
+        b.MultimodeCavity(CAVITY, [replace(CAVITY, detuning=-1e6)]),
+        b.TravellingWaveCavity(2e8, 16, 27e3, 0.0946),
+        b.GainCurve([1, 2, 3], [1, 1.9, 2.5], [0, 0.1, 0.3]),
     ]
     assert {type(block).__name__ for block in examples} == set(BLOCKS)
     diagram = Diagram().add("nested", loop.output("a", of="a").discretize(SAMPLE)).input("u", to="nested")

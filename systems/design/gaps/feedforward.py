@@ -4,9 +4,9 @@ import cmath
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
-from ....blocks import NoSteadyState
+from ....blocks import GainCurve, Generator, NoSteadyState
 from ....blocks.core import checks
 from ....blocks.core.arrays import Integers
 from ...display.tables import quantity
@@ -18,7 +18,7 @@ from ...machine.station.changes import without_generator_limits
 from ...machine.station.station import Station
 from ..assessment import check_machine, with_station
 from .period import Period
-from .tables import demand_of, with_tables
+from .tables import demand_of, predistorted, with_tables
 from .transient import Loading, NoRest, Transient, flattest_demand, step_edges, unevenness
 
 _OWNER = "with_gap_feedforward"
@@ -137,6 +137,12 @@ def _designed(machine: Machine, station: Station, wanted: Goal) -> Machine:
     usable = limit * min(math.sqrt(1 - wanted.headroom), 1 - 2 * _TOLERANCE)
     if wanted.goal == "voltage":
         search.settle(Transient.with_flat_voltage)
+        if len(station.cavity_modes) > len({whole.modes.start for whole in station.wholes}):
+            checks.warn(
+                f"{_OWNER}: the generator of {station.name!r} returns each bunch's charge, but drives the "
+                "modes of its cavity otherwise than the beam does. So a transient is left; see what "
+                "`equilibrium` gives."
+            )
     if wanted.goal == "power" or search.peak > usable:
         start, is_least = search.transient, True
         try:
@@ -151,7 +157,9 @@ def _designed(machine: Machine, station: Station, wanted: Goal) -> Machine:
         if search.peak > limit:
             raise refusal
     found = search.transient.state.machine.stations[station.name]
-    tables = {"set_point_table": found.set_point_table, "drive_table": found.drive_table}
+    tables: dict[str, Any] = {"set_point_table": found.set_point_table, "drive_table": found.drive_table}
+    if curve := _curve_of(station):
+        tables["drive_table"] = predistorted(search.transient.state, search.period, curve)
     return with_station(machine, replace(station, **tables))
 
 
@@ -163,6 +171,9 @@ class _Search:
         station = without_generator_limits(
             replace(station, set_point_table=None, drive_table=None, damper=None)
         )
+        if _curve_of(station):
+            # The tables are made for a linear generator, and then predistorted.
+            station = replace(station, generator=replace(station.generator, curve=None))
         self.machine = with_station(machine, station)
         self.period = Period(self.machine, station)
         ideal = Station.ideal(station.name, station.carrier, *cmath.polar(self.period.held))
@@ -233,6 +244,10 @@ class _Search:
         return Transient(self.period, state, demand_of(self.machine, self.period, station, factors))
 
 
+def _curve_of(station: Station) -> GainCurve | None:
+    return station.generator.curve if isinstance(station.generator, Generator) else None
+
+
 def _peak(beam: Loading) -> float:
     return float(abs(beam.demand).max())
 
@@ -244,7 +259,7 @@ def _agree(found: Loading, wanted: Loading) -> bool:
 
 def _current_limit(station: Station, period: Period, power_limit: float | None) -> float:
     """The largest demand in A that the station's limits and the given one allow; infinite with neither."""
-    pairs = zip(station.parts.bounds, abs(period.split), strict=True)
+    pairs = zip(station.parts.bounds, period.by_cavity, strict=True)
     own = min(bound.largest / float(share) for bound, share in pairs if share)
     if power_limit is None:
         return own

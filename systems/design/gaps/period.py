@@ -61,9 +61,10 @@ class Period:
         station = replace(station, sample_time=self.sample_time)
         point = station_point(station, -2 * fill.current)
         self.held, self._mean_voltage = point.voltage, mean_voltage(station, point.beam_current)
-        self.split = np.array([each.generator_current for each in point.cavities]) / (
-            point.generator_current or 1
-        )
+        self.split = np.array(point.phasors)[:, 1] / (point.generator_current or 1)
+        self.by_cavity = [
+            abs(each.generator_current / (point.generator_current or 1)) for each in point.cavities
+        ]
         self.passed, self._gain = np.ones(self.samples, complex), 0j
         if (generator := station.parts.only_generator) is not None and (
             bandwidth := generator.block.bandwidth
@@ -89,13 +90,13 @@ class Period:
         if self._gain and (generator := station.parts.only_generator) is not None:
             return [(generator.nodes["drive"], self._gain)]
         return [
-            (node, mode.share)
+            (node, mode.weight)
             for node, mode in zip(station.parts.currents, station.cavity_modes, strict=True)
         ]
 
     def power_of(self, demand: float) -> float:
         """The forward power in W of a `demand` in A."""
-        pairs = zip(self.station.cavities, abs(self.split), strict=True)
+        pairs = zip(self.station.cavities, self.by_cavity, strict=True)
         return sum(float(cavity.coupler_powers(0, share * demand)[0]) for cavity, share in pairs if share)
 
     def impedance_at_slots(self, station: Station) -> Complex:

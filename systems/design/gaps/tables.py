@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....blocks import GainCurve
 from ....blocks.core.arrays import Complex
 from ....blocks.core.evaluation import direct_and_mirror
 from ....blocks.core.realization import realize
+from ...dynamics.stationary.equilibrium import Equilibrium
 from ...dynamics.stationary.ripple import beam_parts, linear_station, responses
 from ...machine.beam_impedance import BeamImpedance
 from ...machine.machine import Machine
@@ -42,6 +44,24 @@ def with_tables(machine: Machine, period: Period, beam: Loading) -> Station:
     least = _ROUNDING * abs(station.set_point)
     kept = {name: t for name, t in tables.items() if t is not None and np.abs(t).max() > least}
     return replace(period.station, **kept)
+
+
+def predistorted(state: Equilibrium, period: Period, curve: GainCurve) -> Complex | None:
+    """The drive table with which a generator with this `curve` gives what the linear one does in `state`."""
+    name = period.station.name
+    station = replace(state.machine.stations[name], sample_time=period.sample_time)
+    if station.drive_table is None:
+        return None
+    generator = station.parts.generators[0]
+    node, load = generator.nodes["drive"], generator.block.load
+    net = linear_station(state.machine, station, factors := state.form_factor[name])
+    drive = responses(state.machine, station, net, factors, [node])[0, : period.samples]
+    drive += station.operating_state(state.stations[name].beam_current).nodes[node]
+    # The search keeps the peak within the limit only to its own tolerance.
+    needed = curve.drive_for(np.minimum(abs(drive) / load, curve.largest_output()))
+    turn = np.angle(drive) - np.angle(curve.at(needed))
+    table = np.add(station.drive_table, needed * load * np.exp(1j * turn) - drive)
+    return table - table.mean()
 
 
 def demand_of(machine: Machine, period: Period, station: Station, form_factor: Complex) -> Complex:

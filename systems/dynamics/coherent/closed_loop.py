@@ -138,10 +138,8 @@ def _station(station: Station, point: StationPoint, sampled: bool) -> Block:
         net.inputs[_port(place)] = error = net.node()
         # A sampled controller reads the sample before.
         late = net.lag(error, time * (target == "reading"), time)
-        for mode, cavity in zip(station.cavity_modes, point.cavities, strict=True):
-            size = factor * (
-                cavity.voltage if signal == "voltage" else mode.residue * cavity.generator_current
-            )
+        for mode, (voltage, current) in zip(station.cavity_modes, point.phasors, strict=True):
+            size = factor * (voltage if signal == "voltage" else mode.residue * current)
             net.wire(late, mode.probe if target == "reading" else mode.element.source, size / mode.to_voltage)
     if has_drive and not time:
         # The pickup's error went into the cavities' own nodes, from which the beam must not get it.

@@ -133,7 +133,8 @@ class Equilibrium(Tabulated):
         voltage = point.voltage + voltages.sum(axis=0)
         current = point.generator_current + lumped_current(station, currents)
         power = np.full(voltage.size, point.generator_power * (station.cavity is None))
-        for cavity, mean, change in zip(station.cavities, point.cavities, currents, strict=True):
+        for cavity, mean, whole in zip(station.cavities, point.cavities, station.wholes, strict=True):
+            change = whole.current @ currents[whole.modes]
             power += cavity.coupler_powers(0, mean.generator_current + change)[0]
         time = np.arange(voltage.size) * self.machine.ring.revolution_period / voltage.size
         return xr.Dataset(
@@ -340,7 +341,7 @@ def _tabulate(solution: Trial, branch: str, exact: bool) -> Equilibrium:
     for name, station in machine.stations.items():
         ripples[name] = varying = ripple(machine, station, form_factor[name], exact)
         current = -2 * complex(np.dot(machine.fill.bunch_currents, form_factor[name]))
-        stations[name] = point_along_turn(station, current, varying.voltages, varying.currents)
+        stations[name] = point_along_turn(station, current, *varying[:2], machine.ring.revolution_period)
     arrays = map(whole_fill, (centroid, length, tau, profile, potential))
     return Equilibrium(
         machine,

@@ -139,7 +139,7 @@ def _of_remainders(
     ripples = np.array([linear[node][: samples // repeats] for node in inputs])
     values = np.vstack([b.values(u) for b, u in zip(blocks, by_block(blocks, ripples), strict=True)])
     response = remainder_response(net, blocks, [*inputs, *nodes], samples // repeats, turn / repeats)
-    to_voltage = response.only(slice(len(inputs), len(inputs) + len(station.cavities)))
+    to_voltage = response.only(slice(len(inputs), len(inputs) + len(station.cavity_modes)))
     reach = (abs(to_voltage.direct) + abs(to_voltage.mirror)).max(axis=(0, 1))
     voltage = (
         abs(station.set_point) or abs(np.array([linear[node] for node in station.parts.voltages])).max() or 1

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from ....blocks import AmplitudePhaseLoop, Block, as_block
+from ....blocks import AmplitudePhaseLoop, Block, Cavity, as_block
 from ...machine.machine import Machine
 from ...machine.ring import PARTICLES
 from ...machine.station.station import Station
@@ -54,6 +54,13 @@ def loop_blocks(station: Station) -> list[Block]:
 def _of_station(station: Station) -> Iterator[str]:
     if station.custom is not None:
         yield "RFMODE has one fixed topology, and no custom diagram. Give a cavity and a controller instead."
+    if station.cavity is not None and not isinstance(station.cavity, Cavity):
+        yield (
+            f"RFMODE is one rigid mode of one cavity, and no {type(station.cavity).__name__}. Give the "
+            "station its `lumped` Cavity instead."
+        )
+    if getattr(station.generator, "curve", None) is not None:
+        yield "RFMODE's generator is linear, and has no GainCurve. Leave the curve out."
     if station.tuner is not None:
         yield "RFMODE has no tuner loop. Leave the tuner out, and give the cavity its detuning."
     if station.damper is not None:

@@ -164,10 +164,10 @@ def _files(
 
     cavities, readings = [], dict[str, Readings]()
     for number, (name, station) in enumerate(machine.stations.items(), 1):
-        if station.cavity is None:
+        if station.lumped is None:
             element = ideal_element(number, station)
         else:
-            element, readings[name] = cavity_element(number, station, station.cavity, beam, turns, current)
+            element, readings[name] = cavity_element(number, station, station.lumped, beam, turns, current)
         cavities.append(element)
     elements = [
         Element("BEAM", "CHARGE", "All bunches together", {"TOTAL": current * ring.revolution_period}),

@@ -186,7 +186,7 @@ def _at_voltages(
     current, pattern = float(lattice.beam_current), np.asarray(lattice.fillpattern, float)
     if pattern.size != ring.harmonic_number:
         pattern = np.eye(1, ring.harmonic_number)[0]  # pyAT's default: one bunch.
-    cavities = {name: cavity for name in wanted if (cavity := stations[name].cavity)}
+    cavities = {name: cavity for name in wanted if (cavity := stations[name].lumped)}
     for name, cavity in cavities.items():
         if not 0 < wanted[name] < 2 * current * cavity.loaded_impedance:
             raise ValueError(

@@ -7,6 +7,7 @@ it too.
 """
 
 import math
+import re
 from typing import Literal, NamedTuple
 
 from ....blocks.core import checks
@@ -60,6 +61,9 @@ def machine_inputs(machine: Machine) -> dict[str, list[Entry]]:
             reference.append(Entry(name, "generator", 1j * harmonic))
         if station.kind != "ideal":
             own["detuning"] = Entry(name, "detuning")
+        if station.count > 1:
+            # The mean of so many independent errors is smaller by the root of their number.
+            own |= {f"each_{k}": e._replace(gain=e.gain / math.sqrt(station.count)) for k, e in own.items()}
         if station.damper is not None:
             own["damper_pickup"] = Entry(name, "damper")
             reference.append(Entry(name, "damper", -harmonic))
@@ -79,7 +83,7 @@ def unit_of(entry: Entry) -> str:
     """That of the input whose first `entry` this is; "" for a ratio, and for a custom diagram's own port."""
     if entry.place in ("generator", "pickup"):
         return "" if complex(entry.gain).real else "rad"
-    return _UNITS.get(entry.port or entry.place, "")
+    return "Hz" if re.fullmatch(r"piezo\d*", entry.port) else _UNITS.get(entry.port or entry.place, "")
 
 
 def station_ports(station: Station) -> list[str]:
@@ -87,7 +91,7 @@ def station_ports(station: Station) -> list[str]:
     if station.kind == "ideal":
         return ["set_point"]
     if station.kind == "passive":
-        return list(station.custom.inputs) if station.custom is not None else ["beam_current"]
+        return list((station.diagram if station.custom is None else station.custom).inputs)
     return [port for port in station.netlist.inputs if port != BEAM_PHASE]
 
 

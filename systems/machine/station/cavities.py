@@ -1,20 +1,19 @@
 """The cavities in a station's netlist, and the paths that lead to them and from them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 import networkx as nx
-import numpy as np
 
 from ....blocks import Cavity
-from ....blocks.core.elimination import eliminate
+from ....blocks.core.elimination import StaticMap
 from ....blocks.core.netlist import Netlist, Pole, sources_of
 
 
 @dataclass(frozen=True)
 class CavityPart:
-    """A resonance that the beam drives and feels: dV/dt = (λ + 2πi tuner) V + σ R_L (I_g + I_b).
+    """A resonance of a station's cavities: dV/dt = (λ + 2πi tuner) V + σ R_L (I_g + I_b).
 
     Parameters
     ----------
@@ -35,6 +34,9 @@ class CavityPart:
     share
         Its share of the voltage that a diagram adds after its cavities, as one does that works on the
         deviation from the set point. It is 0 for a cavity that no generator drives.
+    weight
+        Its share of the impedance that the generators drive. It is the `share`, but for a mode that the
+        generator drives otherwise than the beam does.
     """
 
     name: str
@@ -46,6 +48,7 @@ class CavityPart:
     probe: int
     tuner: int | None
     share: complex = 0
+    weight: complex = 0
 
     @property
     def pole(self) -> complex:
@@ -76,48 +79,34 @@ class CavityPart:
         )
 
 
-def lumped(cavities: Sequence[Cavity]) -> Cavity:
-    """One cavity for several in a string. R_s, R_L and σ R_L add up; the detuning is the mean by R_L."""
-    if len(cavities) == 1:
-        return cavities[0]
-    loads = np.array([cavity.loaded_impedance for cavity in cavities])
-    detuning, width = np.average([(c.detuning, c.half_bandwidth) for c in cavities], 0, loads).tolist()
-    shunt, frequency = sum(cavity.shunt_impedance for cavity in cavities), cavities[0].frequency
-    coupling = float(np.average([cavity.coupling for cavity in cavities], weights=loads))
-    return Cavity(frequency, shunt, (frequency + detuning) / (2 * width) * (1 + coupling), coupling, detuning)
+def find_poles(net: Netlist, static: StaticMap, owner: str) -> list[CavityPart]:
+    """The poles of `net` that are `Cavity` blocks, or that the beam drives and feels.
 
-
-def find_cavities(net: Netlist, owner: str) -> list[CavityPart]:
-    """The poles of `net` that the beam drives and feels directly. Each `drive` still holds the beam's part.
-
-    Each pole gets a source node of its own in `net`, so what is added there later is no part of its drive.
+    `static` is `eliminate(net)`. Each `drive` still holds the beam's part.
     """
-    static, voltage = eliminate(net), net.outputs["voltage"]
+    voltage = net.outputs["voltage"]
     beam = len(net.elements) + list(net.inputs).index("beam_current")
     blocks = {part.nodes["voltage"]: part for part in net.parts if isinstance(part.block, Cavity)}
     found = []
     for k, pole in enumerate(net.elements):
-        if isinstance(pole, Pole) and static.direct[pole.source, beam] and static.direct[voltage, k]:
+        if isinstance(pole, Pole):
             block, nodes, name = blocks.get(
                 pole.output, (None, {"drive": pole.source, "probe": pole.output}, "")
             )
             gains = complex(static.direct[pole.source, beam]), complex(static.direct[voltage, k])
-            net.elements[k] = own = replace(pole, source=net.node((pole.source, 1)))
-            found.append(
-                CavityPart(
-                    name or "cavity", block, own, *gains, nodes["drive"], nodes["probe"], nodes.get("tuner")
-                )
-            )
-    if not found or static.direct[voltage, beam] or static.mirror[voltage].any():
+            if block is not None or all(gains):
+                ends = nodes["drive"], nodes["probe"], nodes.get("tuner")
+                found.append(CavityPart(name or "cavity", block, pole, *gains, *ends))
+    if (
+        not any(pole.residue for pole in found)
+        or static.direct[voltage, beam]
+        or static.mirror[voltage].any()
+    ):
         raise ValueError(
             f"{owner}: the beam current must reach the voltage through continuous Cavity blocks, with "
             "gains at most in between. Wire the beam current to the cavity, and the cavity to the voltage."
         )
-    names = [cavity.name for cavity in found]
-    return [
-        replace(cavity, name=f"{name}.{names[:k].count(name) + 1}") if names.count(name) > 1 else cavity
-        for k, (name, cavity) in enumerate(zip(names, found, strict=True))
-    ]
+    return found
 
 
 class SignalFlow:
@@ -131,7 +120,7 @@ class SignalFlow:
         The nodes that lead to the drive of a cavity.
     """
 
-    def __init__(self, net: Netlist, cavities: Sequence[CavityPart]) -> None:
+    def __init__(self, net: Netlist, cavities: Collection[CavityPart]) -> None:
         cut = {cavity.element.output for cavity in cavities}
         self.acting = nx.DiGraph((w.source, w.target) for w in net.wires if w.gain or w.mirror)
         self.acting.add_nodes_from(range(net.size))

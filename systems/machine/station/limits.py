@@ -19,14 +19,14 @@ class Bound(NamedTuple):
     limiters: tuple[StepElement, ...] = ()
 
 
-def current_bounds(
+def drive_bounds(
     net: Netlist,
     cavities: Sequence[CavityPart],
     flow: SignalFlow,
     inputs: Collection[int],
     limiters: Collection[int],
 ) -> list[Bound]:
-    """The bound on the generator's current in each of the `cavities`, in A.
+    """The bound on the `drive` of each of the `cavities`, without the beam's part.
 
     A signal is a sum over the outputs of nonlinear blocks, the cavities' voltages and the `inputs`, each with
     its gain at the carrier. It is bounded if all of those that reach it are among the `limiters`.
@@ -57,5 +57,4 @@ def current_bounds(
             largest, found = largest + gain * own.largest, found + own.limiters
         return Bound(largest, found)
 
-    drives = [bound(cavity.drive, set()) if limiters else Bound() for cavity in cavities]
-    return [Bound(most / abs(c.from_beam), found) for c, (most, found) in zip(cavities, drives, strict=True)]
+    return [bound(cavity.drive, set()) if limiters else Bound() for cavity in cavities]

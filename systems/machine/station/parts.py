@@ -10,13 +10,16 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import networkx as nx
+import numpy as np
 
 from ....blocks import Generator, PhaseDetector
 from ....blocks.core import checks
 from ....blocks.core.netlist import Netlist, Part
-from .cavities import CavityPart, SignalFlow, find_cavities
-from .limits import Bound, current_bounds
+from .cavities import CavityPart, SignalFlow
+from .limits import Bound, drive_bounds
+from .networks import Network, find_networks
 from .pickups import error_terms
+from .powers import WholeCavity, whole_cavities
 
 
 class Effect(NamedTuple):
@@ -49,9 +52,13 @@ class Parts:
     netlist
         A copy of `net` with those two inputs, and with the nodes below.
     cavities
-        A `CavityPart` for each cavity, in the order of the diagram.
+        A `CavityPart` for each mode, in the order of the diagram. The modes do not drive one another.
+    wholes
+        A `WholeCavity` for each cavity. Most have one mode, and coupled ones share theirs.
+    driven
+        The `Network`s that a generator drives; all of them if it drives none.
     voltages, currents
-        The nodes of each cavity's voltage in V, and of its generator's current in A.
+        The nodes of each mode's voltage in V, and of its generator's current in A.
     offset
         The node of the voltage that is added after the cavities, in V.
     error
@@ -68,28 +75,45 @@ class Parts:
             net.inputs["beam_current"], net.inputs["bias"] = beam, bias = net.node(), net.node()
             net.wire(beam, inner)
             net.wire(bias, inner)
-        self._found = found = find_cavities(net, owner)
+        networks = find_networks(net, owner)
+        self._found = found = [cell for network in networks for cell in network.cells]
+        if not self._has_bias:
+            for network in networks:
+                self._lead_bias_to_coupler(network)
         self._flow = SignalFlow(net, found)
         if not has_set_point:
             self._add_set_point(owner)
         self.error = net.node(*error_terms(net, found, self._flow))
-        self.offset = net.node((net.outputs["voltage"], 1), *[(c.probe, -c.to_voltage) for c in found])
-        driven = [cavity for cavity in found if self._is_driven(cavity)] or found
-        total, beam = sum(cavity.impedance for cavity in driven), net.inputs["beam_current"]
-        self.cavities = [
-            replace(
-                c,
-                drive=net.node((c.drive, 1), (beam, -c.from_beam)),
-                share=(c in driven) * c.impedance / total,
-            )
-            for c in found
-        ]
-        self.voltages, self.currents = [], []
-        for c in self.cavities:
-            self.voltages.append(net.node((c.element.output, c.to_voltage), (self.offset, c.share)))
-            self.currents.append(
-                net.node(*[(c.drive, 1 / c.from_beam), (self.offset, 1 / total)] * bool(c.share))
-            )
+        self._as_drawn = net.copy()
+        self.cavities: list[CavityPart] = []
+        self.wholes: list[WholeCavity] = []
+        self._add_modes(networks)
+
+    def _add_modes(self, networks: list[Network]) -> None:
+        """Diagonalise the `networks`, and add nodes for the offset and each mode's voltage and current."""
+        net, strongest = self.netlist, max(self._found, key=lambda cell: abs(cell.residue))
+        is_driven = {cell: self._is_driven(cell) for cell in self._found}
+        if not any(is_driven[cell] for network in networks if not network.is_dark for cell in network.cells):
+            is_driven = {cell: driven or bool(cell.residue) for cell, driven in is_driven.items()}
+        self.driven = [n for n in networks if not n.is_dark and any(is_driven[cell] for cell in n.cells)]
+        modes, currents = list[CavityPart](), list[complex]()
+        for network in networks:
+            own, driven = network.diagonalised(net, strongest), [is_driven[cell] for cell in network.cells]
+            self.wholes += whole_cavities(network, own, len(modes), driven)
+            fed = np.linalg.solve(network.modes[1], network.feeds * driven) / [m.from_beam for m in own]
+            modes, currents = modes + own, currents + (fed.tolist() if len(own) > 1 else driven)
+        self.offset = net.node((net.outputs["voltage"], 1), *[(m.probe, -m.to_voltage) for m in modes])
+        # `currents` are those that one ampere at each coupler gives the modes.
+        to_generator = sum(m.impedance * current for m, current in zip(modes, currents, strict=True))
+        to_beam = sum(m.impedance for m, current in zip(modes, currents, strict=True) if current)
+        self.voltages, self.currents, beam = list[int](), list[int](), net.inputs["beam_current"]
+        for m, current in zip(modes, currents, strict=True):
+            shares = m.impedance * current / to_generator, m.impedance * bool(current) / to_beam
+            drive = net.node((m.drive, 1), (beam, -m.from_beam))
+            self.cavities.append(replace(m, drive=drive, share=shares[0], weight=shares[1]))
+            self.voltages.append(net.node((m.element.output, m.to_voltage), (self.offset, shares[0])))
+            terms = [(drive, 1 / m.from_beam), (self.offset, current / to_generator)]
+            self.currents.append(net.node(*terms * bool(current)))
 
     @cached_property
     def generators(self) -> list[Part]:
@@ -116,8 +140,8 @@ class Parts:
 
     @cached_property
     def bounds(self) -> list[Bound]:
-        """For each cavity: the largest steady generator current in A, and the blocks whose limits set it."""
-        net, flow = self.netlist, self._flow
+        """For each of the `wholes`: the largest steady generator current in A, and the blocks that set it."""
+        net, flow = self._as_drawn, self._flow
         limiters = {step.output for step in net.steps if step.law.largest_output() < math.inf}
         if not self._has_bias:
             # The constant drive then goes around every block, so only a Generator's limit is the station's.
@@ -126,9 +150,12 @@ class Parts:
                 n for end in ends for n in flow.after([end["drive"]]) & flow.before([end["current"]])
             }
         inputs = [net.inputs["set_point"], *[net.inputs["bias"]] * self._has_bias]
-        bounds = current_bounds(net, self._found, flow, inputs, limiters)
+        bounds = dict(zip(self._found, drive_bounds(net, self._found, flow, inputs, limiters), strict=True))
         return [
-            bound if cavity.share else Bound(0) for cavity, bound in zip(self.cavities, bounds, strict=True)
+            Bound(bounds[whole.cell].largest / abs(whole.feed), bounds[whole.cell].limiters)
+            if whole.feed
+            else Bound(0)
+            for whole in self.wholes
         ]
 
     @cached_property
@@ -140,6 +167,14 @@ class Parts:
         )
         detectors = [step for step in self.netlist.steps if isinstance(step.law, PhaseDetector)]
         return [step.output for step in detectors if step.sources[1] in constants]
+
+    def _lead_bias_to_coupler(self, network: Network) -> None:
+        """A bias that comes with the beam's current must drive several modes as their coupler does."""
+        has_coupler = [bool(cell.block and cell.block.coupling) for cell in network.cells]
+        if len(network.cells) > 1 and any(has_coupler):
+            for cell, feed in zip(network.cells, network.feeds * has_coupler, strict=True):
+                if feed != cell.from_beam:
+                    self.netlist.wire(self.netlist.inputs["bias"], cell.drive, feed - cell.from_beam)
 
     def _add_set_point(self, owner: str) -> None:
         """Add the set point to the voltage. With a tuner and no loop, the cavities carry it themselves."""

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 from ....blocks import Block, Cavity, Gain, Generator, as_block
+from ....blocks.cavity import CavityBlock, lumped
 from ....blocks.core import checks
 from ....blocks.core.block import Circuit, single_ported
 from ....blocks.core.checks import Hertz, Radians, Ratio, Seconds, Volts
@@ -14,9 +15,13 @@ from ....blocks.core.netlist import Netlist, Regulation
 from ....blocks.core.steady import NoSteadyState, SteadyState, linearized, steady_state
 from ...diagram.diagram import Diagram, find_signal
 from . import modulation, wiring
-from .cavities import CavityPart, lumped
+from .cavities import CavityPart
 from .parts import Parts
 from .plant import sampled_netlist
+from .powers import WholeCavity
+
+_CLIPPED = 1e-9
+"""A steady state is solved to better than this share of the set point, so a greater loss is clipping."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,8 @@ class Station:
     name
         Any text, by which results and parameters know the station.
     cavity
-        The `Cavity`. For a diagram of several, it is their lumped equivalent.
+        A `Cavity`, `TunedCavity`, `VectorSum`, `CoupledCavities`, `MultimodeCavity` or
+        `TravellingWaveCavity`. For a diagram of several, it is their lumped equivalent.
     voltage
         The set point in V.
     phase
@@ -47,10 +53,10 @@ class Station:
         every RF bucket.
     tuner
         A block from the phase of the drive against the voltage, in rad from its steady value, to extra
-        detuning in Hz.
+        detuning in Hz. Each cavity of a `VectorSum` gets its own copy, or its own block of a list.
     anti_windup
-        The gain with which the drive that the generator's `limit` clips off is taken from the controller's
-        input. Keep it below 1/kp.
+        The gain with which the drive beyond the generator's `limit`, or beyond the peak of its `curve`, is
+        taken from the controller's input. Keep it below 1/kp.
     damper
         A block from the beam's phase to the set point's phase, or with no controller to the drive's. Both
         are in rad at the carrier. The beam's is positive if early, and is taken from each bunch's steady
@@ -60,12 +66,15 @@ class Station:
         `with_gap_feedforward` makes them. The first must have a mean of zero.
     frequency
         The carrier in Hz of an ideal station or of a custom diagram.
+    count
+        The number of equal cavities that it stands for. With several, the machine has inputs such as
+        `<name>_each_detuning`, for noise that is independent in each of them.
     custom, loop_at
         Set by `from_diagram`.
     """
 
     name: str
-    cavity: Cavity | None
+    cavity: CavityBlock | None
     voltage: Volts | None
     phase: Radians | None
     controller: Any = None
@@ -81,9 +90,10 @@ class Station:
     damper: Any = None
     set_point_table: modulation.Samples | None = field(default=None, repr=False)
     drive_table: modulation.Samples | None = field(default=None, repr=False)
+    count: int = field(default=1, repr=False)
 
     @classmethod
-    def passive(cls, name: str, cavity: Cavity) -> "Station":
+    def passive(cls, name: str, cavity: CavityBlock) -> "Station":
         """A cavity that the beam alone drives.
 
         Parameters
@@ -91,7 +101,7 @@ class Station:
         name
             Any text, by which results and parameters know the station.
         cavity
-            The `Cavity`, normal or superconducting.
+            The `Cavity`, normal or superconducting, or any other that a station takes.
 
         Returns
         -------
@@ -182,6 +192,7 @@ class Station:
         checks.convert_fields(self)
         checks.positive_or_none(owner, sample_time=self.sample_time, frequency=self.frequency)
         checks.non_negative(owner, anti_windup=self.anti_windup)
+        object.__setattr__(self, "count", checks.whole(owner, "count", self.count))
         if self.voltage is not None or self.phase is not None:
             checks.non_negative(owner, voltage=self.voltage)
             checks.real(owner, phase=self.phase)
@@ -190,7 +201,7 @@ class Station:
         for name, convert in (
             ("controller", as_block),
             ("generator", single_ported),
-            ("tuner", single_ported),
+            ("tuner", self._checked_tuners),
         ):
             if getattr(self, name) is not None:
                 if self.kind != "active" or self.custom is not None:
@@ -214,7 +225,7 @@ class Station:
         if self.custom is not None:
             object.__setattr__(self, "custom", self.custom.copy())
             object.__setattr__(self, "cavity", self._lumped_cavity())
-        elif not isinstance(self.cavity, Cavity) and (self.cavity is not None or self.frequency is None):
+        elif not isinstance(self.cavity, CavityBlock) and (self.cavity is not None or self.frequency is None):
             raise TypeError(f"{owner}: cavity must be a Cavity, not {self.cavity!r}. Or use Station.ideal.")
         if self.kind == "ideal":
             checks.non_negative(owner, voltage=self.voltage)
@@ -222,8 +233,10 @@ class Station:
             wiring.CONTROLLER_PORTS
         ):
             object.__setattr__(self, "controller", single_ported(self.controller))
-        if self.anti_windup and (self.controller is None or getattr(self.generator, "limit", None) is None):
-            raise ValueError(f"{owner}: anti_windup needs a controller, and a Generator with a limit.")
+        if self.anti_windup and (self.controller is None or wiring.largest_drive(self.generator) == math.inf):
+            raise ValueError(
+                f"{owner}: anti_windup needs a controller, and a Generator with a limit or a curve."
+            )
 
     @property
     def kind(self) -> Literal["active", "passive", "ideal"]:
@@ -238,6 +251,11 @@ class Station:
         return self.frequency or (self.cavity.frequency if self.cavity else math.nan)
 
     @property
+    def lumped(self) -> Cavity | None:
+        """The one `Cavity` that is most like all that the generator drives; None for an ideal station."""
+        return self.cavity and self.cavity.lumped
+
+    @property
     def set_point(self) -> complex:
         """The wanted voltage as a phasor in V; zero for a passive station."""
         return cmath.rect(self.voltage or 0, self.phase or 0)
@@ -245,7 +263,8 @@ class Station:
     @property
     def has_feedback(self) -> bool:
         """Whether anything but a constant generator acts on the cavity."""
-        return any(part is not None for part in (self.controller, self.tuner, self.custom, self.damper))
+        loops = self.controller, self.tuner, self.custom, self.damper
+        return any(part is not None for part in loops) or any(m.tuner is not None for m in self.cavity_modes)
 
     @property
     def power_limit(self) -> float | None:
@@ -284,18 +303,27 @@ class Station:
 
     @property
     def cavity_modes(self) -> list[CavityPart]:
-        """The resonances that the beam drives; one, unless the diagram is custom."""
+        """The independent resonances of all its cavities; one for each `Cavity`."""
         return [] if self.kind == "ideal" else self.parts.cavities
+
+    @property
+    def wholes(self) -> list[WholeCavity]:
+        """For each of the `cavities`, how its voltage and its powers follow from the `cavity_modes`."""
+        return [] if self.kind == "ideal" else self.parts.wholes
 
     @cached_property
     def cavities(self) -> list[Cavity]:
-        """Each of the `cavity_modes` as the `Cavity` that the beam meets."""
-        return [mode.as_seen(self.carrier) for mode in self.cavity_modes]
+        """Each cavity as the `Cavity` that the beam meets. One of several modes is its lumped equivalent."""
+        return [whole.as_seen(self.carrier) for whole in self.wholes]
 
     @property
     def cavity_labels(self) -> list[str]:
         """How results name the `cavities`: by the station and the block, as in "main.first"."""
-        return [f"{self.name}.{mode.name}" for mode in self.cavity_modes]
+        names = [whole.cell.name.removeprefix("cavity." * (self.custom is None)) for whole in self.wholes]
+        return [
+            f"{self.name}.{name}" + f".{names[:k].count(name) + 1}" * (names.count(name) > 1)
+            for k, name in enumerate(names)
+        ]
 
     def loop(self, sampled: bool = False, beam_current: complex = 0) -> Block:
         """The loop gain L without the beam's response, cut after the generator.
@@ -318,9 +346,9 @@ class Station:
         NoSteadyState
             If the generator cannot hold the voltage at a `beam_current` that is given.
         """
-        if not self.has_feedback:
+        if not self.has_feedback or (self.kind == "passive" and self.custom is None):
             return Gain(0)
-        net = self._checked_small_signal(sampled, beam_current)
+        net = self.checked_small_signal(sampled, beam_current)
         at = self.loop_at or "generator"
         if self.loop_at is None and self.custom is not None:
             at = self._default_cut(self.custom)
@@ -342,7 +370,7 @@ class Station:
         Block
             From the beam current in A to the voltage in V. A damper is in it if a `beam_current` is given.
         """
-        net = self._checked_small_signal(sampled, beam_current)
+        net = self.checked_small_signal(sampled, beam_current)
         if self.damper is not None:
             gains = modulation.pickup_gains(checks.in_unit(self._owner, "beam_current", beam_current, "A"))
             net = net.copy()
@@ -400,9 +428,16 @@ class Station:
         inputs = resting | {"beam_current": beam_current, "set_point": self.set_point}
         regulate = Regulation("bias", self.parts.error) if self.kind == "active" else None
         try:
-            return steady_state(net, inputs, self.sample_time, regulate)
+            state = steady_state(net, inputs, self.sample_time, regulate)
         except NoSteadyState as error:
             raise NoSteadyState(f"{self._owner} cannot hold its voltage. {error}") from None
+        # Anti-windup gives a generator that is too weak a rest, at a voltage below the set point.
+        if self.anti_windup and abs(state.nodes[net.signals["anti_windup"]]) > _CLIPPED * abs(self.set_point):
+            raise NoSteadyState(
+                f"{self._owner} cannot hold its voltage: its generator is at its limit all the time. Raise "
+                "the limit, lower the voltage or the current, or detune the cavity for less power."
+            )
+        return state
 
     def operating_state(self, beam_current: complex) -> SteadyState:
         """The `steady_state` at the phasor `beam_current` in A, without the limits if they allow none."""
@@ -412,12 +447,23 @@ class Station:
     def _owner(self) -> str:
         return f"Station {self.name!r}"
 
-    def _checked_small_signal(self, sampled: bool, beam_current: complex) -> Netlist:
-        """A beam current that the user names must be within the generator's reach; none need not be."""
+    def _checked_tuners(self, given: Any) -> Block | tuple[Block, ...]:
+        count = len(wiring.tuner_numbers(checks.instance(self._owner, "cavity", self.cavity, CavityBlock)))
+        if not isinstance(given, list | tuple):
+            return single_ported(given)
+        if len(given) != count:
+            raise ValueError(
+                f"{self._owner}: there are {len(given)} tuners for {count} cavities. Give one block for all, "
+                "or one for each, with 0 for a cavity that has none."
+            )
+        return tuple(single_ported(0 if tuner is None else tuner) for tuner in given)
+
+    def checked_small_signal(self, sampled: bool, beam_current: complex) -> Netlist:
+        """`small_signal` at a `beam_current` in A, which must be within the generator's reach if not 0."""
         checks.flag(self._owner, sampled=sampled)
         beam_current = checks.in_unit(self._owner, "beam_current", beam_current, "A")
         checks.finite(self._owner, beam_current=beam_current)
-        if beam_current and any(map(wiring.is_hard_limit, self.netlist.steps)):
+        if beam_current and any(map(wiring.is_limit, self.netlist.steps)):
             self.steady_state(self.netlist, beam_current)
         return self.small_signal(sampled, beam_current)
 
@@ -429,7 +475,7 @@ class Station:
         try:
             return net, self.steady_state(net, beam_current)
         except NoSteadyState:
-            unlimited = wiring.without_hard_limits(net)
+            unlimited = wiring.without_limits(net)
             if len(unlimited.elements) == len(net.elements):
                 raise
             return unlimited, self.steady_state(unlimited, beam_current)
@@ -453,11 +499,11 @@ class Station:
 
     def _lumped_cavity(self) -> Cavity:
         """One `Cavity` for those of the diagram that a generator drives."""
-        driven = [mode for mode in self.cavity_modes if mode.share]
-        carrier = next((mode.block.frequency for mode in driven if mode.block), self.frequency)
+        cells = [cell for network in self.parts.driven for cell in network.cells]
+        carrier = next((cell.block.frequency for cell in cells if cell.block), self.frequency)
         if carrier is None or any(mode.pole.real >= 0 for mode in self.cavity_modes):
             raise ValueError(f"{self._owner}: the diagram has no Cavity block. Add one, or give frequency=.")
-        return lumped([mode.as_seen(carrier) for mode in driven])
+        return lumped([network.lumped(carrier) for network in self.parts.driven])
 
     def _default_cut(self, diagram: Diagram) -> str:
         """After the last block that every loop passes on its way to the cavities, or else after a cavity."""

@@ -1,11 +1,18 @@
 """The diagram of a station: the standard one, and a user's own brought to the same ports."""
 
+import math
+
 import networkx as nx
 
-from ....blocks import Block, Cavity, Delay, Generator, PhaseDetector, Saturation, TunedCavity
+from ....blocks import Block, Cavity, Delay, GainCurve, PhaseDetector, Saturation
+from ....blocks.cavity import CavityBlock
 from ....blocks.core import checks
 from ....blocks.core.netlist import Element, Netlist, StepElement
+from ....blocks.polar import Deviation
 from ...diagram.diagram import Diagram
+
+Tuners = Block | tuple[Block, ...] | None
+"""One block for all cavities of a station, or one for each."""
 
 CONTROLLER_PORTS = ("in", "set_point", "bias")
 _USUAL_NAMES = {
@@ -16,37 +23,73 @@ _USUAL_NAMES = {
 }
 
 
-def passive_diagram(cavity: Cavity) -> Diagram:
+def passive_diagram(cavity: CavityBlock) -> Diagram:
     """Beam current to voltage."""
-    return Diagram().add("cavity", cavity).input("beam_current", to="cavity").output("voltage", of="cavity")
+    return _with_beam(Diagram().add("cavity", cavity), cavity).output("voltage", of="cavity.out")
 
 
-def active_diagram(
-    cavity: Cavity, generator: Block, controller: Block | None, tuner: Block | None
-) -> Diagram:
+def active_diagram(cavity: CavityBlock, generator: Block, controller: Block | None, tuner: Tuners) -> Diagram:
     """set_point - voltage drives the controller; its output plus the bias drives the generator."""
-    diagram = Diagram().input("set_point").input("bias")
+    diagram, cavity = (
+        Diagram().input("set_point").input("bias"),
+        cavity if tuner is None else cavity.with_tuners(),
+    )
     if controller is not None:
         diagram.add("controller", controller)
-    diagram.add("generator", generator).add("cavity", cavity if tuner is None else TunedCavity(cavity))
-    diagram.connect("bias", "generator").connect("generator", "cavity").input("beam_current", to="cavity")
+    diagram.add("generator", generator).add("cavity", cavity)
+    _with_beam(diagram.connect("bias", "generator").connect("generator", "cavity.in"), cavity)
     if controller is not None:
-        diagram.connect("set_point", "controller").connect("cavity", "controller", gain=-1)
+        diagram.connect("set_point", "controller").connect(_pickup(cavity), "controller", gain=-1)
         diagram.connect("controller", "generator")
         for port in controller.inputs[1:]:
             diagram.connect(port, f"controller.{port}")
     if tuner is not None:
-        diagram.add("cavity_phase", PhaseDetector()).add("drive_phase", PhaseDetector()).add("tuner", tuner)
-        diagram.connect("cavity", "cavity_phase").connect("set_point", "cavity_phase.reference")
-        _connect_drive(diagram, "drive_phase").connect("bias", "drive_phase.reference")
-        diagram.connect("drive_phase", "tuner").connect("cavity_phase", "tuner", gain=-1)
-        diagram.connect("tuner", "cavity.tuner")
-    return diagram.output("voltage", of="cavity").output("generator_current", of="generator")
+        _add_tuners(diagram, cavity, tuner)
+    return diagram.output("voltage", of="cavity.out").output("generator_current", of="generator")
 
 
-def add_anti_windup(diagram: Diagram, generator: Generator, gain: float, delay: float) -> None:
-    """Add to the controller's input `gain` times what the generator clips off its drive, a sample later."""
-    excess = Saturation((generator.limit or 0) * generator.load) - 1
+def tuner_numbers(cavity: CavityBlock) -> list[str]:
+    """What follows "tuner" in the name of each such input that the `cavity` has once it is tuned."""
+    return [port.removeprefix("tuner") for port in cavity.with_tuners().inputs if port.startswith("tuner")]
+
+
+def _add_tuners(diagram: Diagram, cavity: CavityBlock, tuners: Block | tuple[Block, ...]) -> None:
+    """Each cavity's tuner gets the drive's phase less that cavity's, both from their steady values."""
+    for k, number in enumerate(tuner_numbers(cavity)):
+        phase, tuner = f"cavity_phase{number}", f"tuner{number}"
+        diagram.add(phase, PhaseDetector()).connect(_pickup(cavity, number), phase)
+        diagram.connect("set_point", f"{phase}.reference")
+        if not k:
+            _connect_drive(diagram.add("drive_phase", PhaseDetector()), "drive_phase")
+            diagram.connect("bias", "drive_phase.reference")
+        if number:
+            # Only the sum of the cavities has the phase of the set point.
+            diagram.add(f"phase_change{number}", Deviation()).connect(phase, phase := f"phase_change{number}")
+        diagram.add(tuner, tuners[k] if isinstance(tuners, tuple) else tuners)
+        diagram.connect("drive_phase", tuner).connect(phase, tuner, gain=-1).connect(tuner, f"cavity.{tuner}")
+
+
+def _with_beam(diagram: Diagram, cavity: CavityBlock) -> Diagram:
+    """Add the inputs for the beam current and for each piezo."""
+    diagram.input("beam_current", to="cavity.beam" if "beam" in cavity.inputs else "cavity.in")
+    for port in cavity.inputs:
+        if port.startswith("piezo"):
+            diagram.input(port, to=f"cavity.{port}")
+    return diagram
+
+
+def _pickup(cavity: CavityBlock, number: str = "") -> str:
+    return f"cavity.pickup{number}" if "pickup" in cavity.outputs else "cavity.out"
+
+
+def largest_drive(generator: Block | None) -> float:
+    """The drive in V that a `Generator` turns into its largest current; infinite for any other block."""
+    return getattr(generator, "largest_drive", math.inf)
+
+
+def add_anti_windup(diagram: Diagram, generator: Block, gain: float, delay: float) -> None:
+    """Add to the controller's input `gain` times the drive that the generator cannot use, a sample later."""
+    excess = Saturation(largest_drive(generator)) - 1
     diagram.add("anti_windup", Delay(delay) * excess)
     _connect_drive(diagram, "anti_windup").connect("anti_windup", "controller", gain=gain)
 
@@ -88,7 +131,11 @@ def loop_graph(diagram: Diagram) -> "nx.DiGraph[str]":
     cavities, graph = cavity_blocks(diagram), nx.DiGraph()
     graph.add_nodes_from(diagram.blocks)
     for source, _, target, port, _ in diagram.connections:
-        if source in graph and target in graph and not (target in cavities and port == "tuner"):
+        if (
+            source in graph
+            and target in graph
+            and not (target in cavities and str(port).startswith(("tuner", "piezo")))
+        ):
             graph.add_edge(source, target)
     return graph
 
@@ -116,10 +163,15 @@ def is_hard_limit(element: Element) -> bool:
     )
 
 
-def without_hard_limits(net: Netlist) -> Netlist:
-    """A copy of `net` with a plain wire for each hard limit. The nodes keep their numbers."""
+def is_limit(element: Element) -> bool:
+    """Whether `element` is a hard limit or a `GainCurve`, either of which is a wire for small signals."""
+    return is_hard_limit(element) or (isinstance(element, StepElement) and isinstance(element.law, GainCurve))
+
+
+def without_limits(net: Netlist) -> Netlist:
+    """A copy of `net` with a plain wire for each element that `is_limit`. The nodes keep their numbers."""
     result = net.copy()
-    result.elements = [element for element in net.elements if not is_hard_limit(element)]
-    for step in filter(is_hard_limit, net.steps):
+    result.elements = [element for element in net.elements if not is_limit(element)]
+    for step in filter(is_limit, net.steps):
         result.wire(step.sources[0], step.output)
     return result

@@ -1,7 +1,6 @@
 """The voltages of all stations and modes, and the bunch-by-bunch feedback: the serial part of a turn."""
 
 import cmath
-import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -199,7 +198,10 @@ class Fields:
         stations, cavities = [], []
         for name in self.machine.stations:
             rows = list(self._cavity_means(name, turn)) if name in self.runs else [self._ideal_means(name)]
-            stations.append([sum(column) for column in zip(*rows, strict=True)])
+            # The beam does not pass every one of coupled cavities.
+            met = [whole.met for whole in self.runs[name].station.wholes] if name in self.runs else [1]
+            voltages, *powers = zip(*rows, strict=True)
+            stations.append([complex(np.dot(met, voltages)), *map(sum, powers)])
             cavities += rows if len(rows) > 1 else []
         by_station, by_cavity = (
             np.array([(abs(voltage), cmath.phase(voltage), *powers) for voltage, *powers in rows]).T
@@ -219,20 +221,14 @@ class Fields:
     def _cavity_means(self, name: str, turn: int) -> Iterator[tuple[complex, ...]]:
         """For each cavity: its voltage, and the forward, reflected, wall and beam power."""
         run, period = self.runs[name], self.machine.ring.revolution_period
-        for k, cavity, mean in zip(run.modes, run.station.cavities, run.averages(turn), strict=True):
-            work, integral = self._bunch_sums(k, self.waves, self.forces, -0.5 / self._poles[k].real)
-            square = mean.voltage_squared
-            if run.schedule.repeats_every_turn:
-                square += integral / period - mean.beam_part_squared
-            wall = square / (2 * cavity.shunt_impedance)
-            forward = float(cavity.coupler_powers(0, math.sqrt(mean.current_squared))[0])
-            yield (
-                mean.voltage,
-                forward,
-                forward - mean.product / 2 + cavity.coupling * wall,
-                wall,
-                work.real / period,
-            )
+        voltages, currents, induced = run.samples(turn)
+        sums = [self._bunch_sums(k, self.waves, self.forces, -0.5 / self._poles[k].real) for k in run.modes]
+        means, works = voltages.mean(axis=1), np.array([work for work, _ in sums]) / period
+        for cavity, whole in zip(run.station.cavities, run.station.wholes, strict=True):
+            beam, main = float((whole.met * whole.voltage @ works[whole.modes]).real), induced[whole.main]
+            within = sums[whole.main][1] / period - np.vdot(main, main).real / main.size
+            powers = whole.powers(cavity, voltages, currents, beam, within * run.schedule.repeats_every_turn)
+            yield whole.voltage @ means[whole.modes], powers.forward.mean(), *powers[1:], beam
 
     def _tabulate(self) -> None:
         waves, ring = waves_of(self.machine), self.machine.ring

@@ -1,7 +1,7 @@
 """One station with a cavity, stepped through the turns."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,14 +37,12 @@ _STATE = (
 )
 
 
-class Averages(NamedTuple):
-    """A cavity's means over a turn of V, |V|², |I_g|², Re(I_g conj V), and |V|² of the beam's part."""
+class Samples(NamedTuple):
+    """The means over each sample of a turn, by (mode, sample): of V, of I_g, and of the beam's part of V."""
 
-    voltage: complex
-    voltage_squared: float
-    current_squared: float
-    product: float
-    beam_part_squared: float
+    voltages: Complex
+    currents: Complex
+    induced: Complex
 
 
 class StationRun:
@@ -207,27 +205,22 @@ class StationRun:
                 address, arrays, sampling, int(self.count), waves, before, after, forces, passages
             )
             self.count[...], turn = sampling.samples, turn + 1
+        if self.closed and turn > 0:
+            self.program.warn_of_states()
         return math.sqrt(size / after.centroid.size)
 
-    def averages(self, turn: int) -> Iterator[Averages]:
-        """For each cavity, over the samples of `turn`, which has just been run."""
-        count = int(self.count)
+    def samples(self, turn: int) -> Samples:
+        """Those of `turn`, which has just been run."""
+        count, rows = int(self.count), 3 * len(self.modes)
         first = int(count > 0 and self.schedule.wait(turn + 1) == 0)
         last = max(first + count, 1)
-        for k, (mode, (of_start, of_drive)) in enumerate(
-            zip(self.station.cavity_modes, self._mean_weights, strict=True)
-        ):
-            induced, (start, drive, offset) = (
-                self.inputs[k, first + 1 : last + 1],
-                self.outputs[3 * k : 3 * k + 3, first:last],
-            )
-            voltage = induced + offset + of_start * start + of_drive * drive
-            current = (self._drives_and_tuners[k, first:last] - mode.pole * offset) * (
-                bool(mode.share) / mode.residue
-            )
-            pairs = (voltage, voltage), (current, current), (voltage, current), (induced, induced)
-            means = (float(np.vdot(a, b).real) / (last - first) for a, b in pairs)
-            yield Averages(complex(voltage.sum()) / (last - first), *means)
+        start, drive, offset = (self.outputs[k:rows:3, first:last] for k in range(3))
+        induced, (of_start, of_drive, to_current) = (
+            self.inputs[: len(self.modes), first + 1 : last + 1],
+            self._weights,
+        )
+        own = self._drives_and_tuners[: len(self.modes), first:last] - self._steps[:, 3:] * offset
+        return Samples(induced + offset + of_start * start + of_drive * drive, own * to_current, induced)
 
     @property
     def _drives_and_tuners(self) -> Complex:
@@ -245,7 +238,8 @@ class StationRun:
         self._steps = np.array(
             [(m.pole * time, w[1], 1 / (m.residue * time), m.pole) for w, m in zip(held, modes, strict=True)]
         )
-        self._mean_weights = [(w[1], w[2] * time) for w in held]
+        weights = [(w[1], w[2] * time, bool(m.share) / m.residue) for w, m in zip(held, modes, strict=True)]
+        self._weights = np.transpose(weights)[:, :, None]
         self._wait = -1
 
     def _sampling_in(self, turn: int) -> Sampling:

@@ -202,7 +202,7 @@ def test_no_part_of_a_machine_is_unknown_to_the_export():
         Ring: "energy circumference harmonic_number momentum_compaction energy_loss damping_time "
         "energy_spread particle binomial_exponent",
         Station: "name cavity voltage phase controller generator sample_time tuner anti_windup frequency "
-        "custom loop_at damper set_point_table drive_table",
+        "custom loop_at damper set_point_table drive_table count",  # Only noise reads the count.
     }
     for model, names in known.items():
         assert {field.name for field in fields(model)} == set(names.split())

@@ -114,8 +114,7 @@ class StationNoise:
         # Each value is the mean over the stretch that begins at its time.
         centred = np.exp(-1j * np.pi * lines / intervals)
         voltages, drives = ((np.fft.fft(part, norm="forward")[:, lines] * centred).T for part in varying[:2])
-        voltages[most] = [cavity.voltage for cavity in self.point.cavities]
-        drives[most] = [cavity.generator_current for cavity in self.point.cavities]
+        voltages[most], drives[most] = np.transpose(self.point.phasors)
         drives *= [mode.residue for mode in modes]
         pulses = np.fft.fft(machine.fill.with_current(1).currents)[lines % machine.ring.harmonic_number]
         volts = (abs(voltages) + abs(drives / (self._turn * lines[:, None] - [m.pole for m in modes]))).sum(
