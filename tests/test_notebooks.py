@@ -18,7 +18,7 @@ def assert_clean_outputs(cells):
 
 
 def test_the_notebooks_are_found():
-    assert [path.name[0] for path in NOTEBOOKS] == list("123456")
+    assert [path.name[0] for path in NOTEBOOKS] == list("1234567")
 
 
 @each_notebook

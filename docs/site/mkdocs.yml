@@ -62,6 +62,7 @@ nav:
       - Analysis: analysis.md
       - Simulation: simulation.md
       - Machines: machine.md
+      - Cavities and amplifiers: plants.md
       - Beam models: beam-models.md
       - Protons and ions: protons.md
       - Tracking: tracking.md
