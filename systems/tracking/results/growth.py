@@ -23,6 +23,9 @@ _LINEAR_UP_TO = 0.2
 """In bunch lengths. At that amplitude a rate has changed by a few percent."""
 _LEAST_RECORDS = 6
 """Fewer leave too few degrees of freedom for a slope's error."""
+_COSINES = 8
+"""The sums that measure a slope's error, which is then known to about 30%. More would measure the noise at
+shorter times than those that move the slope."""
 _NEEDED = ("centroid", "energy_offset", "equilibrium_centroid", "equilibrium_length", "bucket")
 
 
@@ -129,16 +132,23 @@ def mode_amplitudes(run: xr.Dataset, modes: Sequence[int] | int | None = None) -
     """
     check_run("mode_amplitudes", run)
     numbers = mode_numbers(run) if modes is None else _whole_numbers("mode_amplitudes", modes)
+    coordinates = {"turn": run["turn"].values, "mode": ModeIndex(numbers, name="mode")}
+    amplitudes = abs(_rotating_parts(run, numbers)[0])
+    return xr.DataArray(amplitudes, coordinates, ("turn", "mode"), "amplitude", {"units": "s"})
+
+
+def _rotating_parts(run: xr.Dataset, numbers: Integers) -> tuple[Array, Array]:
+    """Each harmonic's motion in s by (turn, mode): the part that turns forwards, which is mode μ's, and the
+    part that turns backwards."""
     times = harmonics(run, run["centroid"].values - run["equilibrium_centroid"].values, numbers)
     energies = harmonics(run, run["energy_offset"].values, numbers) * np.sign(energy_slip(run))
     energies *= float(run["equilibrium_length"].mean()) / run.attrs["natural_energy_spread"]
     after = run["turn"].values >= min(run.attrs["last_event_turn"], int(run["turn"][-1]))
-    if run.attrs["settings_changed"]:
+    if run.attrs["settings_changed"] and not run.attrs.get("relaxed"):
         times[after] -= _new_rest(times[after], energies[after])
     tilt, scale = _orbit(run, times[after], energies[after])
-    amplitudes = abs(times - 1j * scale * (energies - tilt * times))
-    coordinates = {"turn": run["turn"].values, "mode": ModeIndex(numbers, name="mode")}
-    return xr.DataArray(amplitudes, coordinates, ("turn", "mode"), "amplitude", {"units": "s"})
+    quadrature = 1j * scale * (energies - tilt * times)
+    return times - quadrature, times + quadrature
 
 
 def _whole_numbers(owner: str, modes: Sequence[int] | int) -> Integers:
@@ -184,6 +194,7 @@ def growth_rates(
 ) -> xr.Dataset:
     """Each mode's growth rate, from a straight line through the logarithm of its amplitude.
 
+    The uncertainty is the standard error from the noise in the run, which makes the amplitude a random walk.
     A mode that never leaves the noise has a rate near zero, however damped it is: start it with a `Kick`, or
     use `grow_damp`.
 
@@ -206,21 +217,26 @@ def growth_rates(
     check_run("growth_rates", run)
     if turns is not None and not _is_window(turns):
         raise ValueError(f"growth_rates: turns is {checks.described(turns)}; give (first, last).")
-    window = slice(run.attrs["last_event_turn"], None) if turns is None else slice(*turns)
-    numbers = None if modes is None else _whole_numbers("growth_rates", modes).tolist()
-    amplitudes = mode_amplitudes(run, numbers).sel(turn=window)
-    if turns is None and amplitudes.sizes["turn"]:
-        every = amplitudes if modes is None else mode_amplitudes(run).sel(turn=window)
-        amplitudes = amplitudes[: _linear_records(run, every.values.max(axis=1))]
-    if amplitudes.sizes["turn"] < 3:
+    window = run.indexes["turn"].slice_indexer(
+        *(turns if turns is not None else [run.attrs["last_event_turn"]])
+    )
+    numbers = mode_numbers(run) if modes is None else _whole_numbers("growth_rates", modes)
+    forward, backward = (part[window] for part in _rotating_parts(run, numbers))
+    records = len(forward)
+    if turns is None and records:
+        every = forward if modes is None else _rotating_parts(run, mode_numbers(run))[0][window]
+        records = min(_linear_records(run, abs(every).max(axis=1)), records)
+    if records < 3:
         raise ValueError(
             "growth_rates: there are fewer than 3 records to fit. Widen turns, or lower record_every."
         )
-    values, recorded = np.maximum(amplitudes.values, 1e-300), amplitudes["turn"].values
+    forward, backward, recorded = forward[:records], backward[:records], run["turn"].values[window][:records]
+    values = np.maximum(abs(forward), 1e-300)
+    beats = np.divide(backward, forward, out=np.zeros_like(forward), where=forward != 0)
     chosen = _past_transient(values, _around_peak(values, values > _ABOVE_NOISE * noise_floor(run)))
     above_noise = chosen.sum(axis=0) >= min(_LEAST_RECORDS, len(values))
     chosen |= ~above_noise | (turns is not None)
-    rate, uncertainty = _slopes(recorded * run.attrs["revolution_period"], np.log(values), chosen)
+    rate, uncertainty = _slopes(recorded * run.attrs["revolution_period"], np.log(values), chosen, beats)
     variables = {
         "growth_rate": ("mode", rate, {"units": "1/s"}),
         "uncertainty": ("mode", uncertainty, {"units": "1/s"}),
@@ -229,7 +245,7 @@ def growth_rates(
         "first_turn": ("mode", recorded[chosen.argmax(axis=0)]),
         "last_turn": ("mode", recorded[::-1][chosen[::-1].argmax(axis=0)]),
     }
-    result = xr.Dataset(variables, {"mode": ModeIndex(amplitudes["mode"].values, name="mode")})
+    result = xr.Dataset(variables, {"mode": ModeIndex(numbers, name="mode")})
     return result.isel(mode=0) if isinstance(modes, int | np.integer) else result
 
 
@@ -259,14 +275,39 @@ def _past_transient(values: Array, chosen: Array) -> Array:
     return np.where(chosen[0] & (peak > 2 * start) & (later.sum(axis=0) >= _LEAST_RECORDS), later, chosen)
 
 
-def _slopes(time: Array, values: Array, chosen: Array) -> tuple[Array, Array]:
-    """Least-squares slopes and their standard errors, widened for the memory in the residuals."""
+def _slopes(time: Array, logarithms: Array, chosen: Array, beats: Array) -> tuple[Array, Array]:
+    """The least-squares slope of each column's `chosen` rows, and its standard error.
+
+    Shot noise kicks a mode, and each kick then grows or decays with it. So the logarithm y of its amplitude A
+    is a random walk about the line, whose steps have variances in proportion to Δt / A². The slope is a
+    weighted sum Σ w Δy of those steps. Let x run from 0 to 1 with the variance that this sum has gathered.
+    Then the sums Σ √2 cos(πjx) w Δy for j = 1, 2, ... are independent, and each has the slope's variance. So
+    their mean square measures it, whatever the noise comes from.
+
+    The line itself adds to those sums, and so does the real or imaginary part of `beats` where the orbit is
+    not quite a circle. Neither is noise, so both are fitted and taken out.
+    """
     count = chosen.sum(axis=0)
-    time, values = ((x - (x * chosen).sum(axis=0) / count) * chosen for x in (time[:, None], values))
-    spread = (time**2).sum(axis=0)
-    slope = (time * values).sum(axis=0) / spread
-    residual = values - slope * time
-    variance = (residual**2).sum(axis=0)
-    memory = ((residual[1:] * residual[:-1]).sum(axis=0) / np.maximum(variance, 1e-300)).clip(0, 1)
-    independent = np.maximum((count - 2) * (1 - memory) / (1 + memory), 1)
-    return slope, np.sqrt(variance / spread / independent)
+    centred = (time[:, None] - time @ chosen / count) * chosen
+    intervals, is_step = np.diff(time)[:, None], chosen[1:] & chosen[:-1]
+    weights = -np.cumsum(centred, axis=0)[:-1] / (centred**2).sum(axis=0) * is_step
+    steps = [weights * np.diff(part, axis=0) for part in (logarithms, time[:, None], beats.real, beats.imag)]
+    slope = steps[0].sum(axis=0)
+    line = np.where(is_step, slope * (centred[1:] + centred[:-1]) / 2, np.inf)
+    variances = weights**2 * intervals * np.exp(2 * (line.min(axis=0) - line))
+    x = (np.cumsum(variances, axis=0) - variances / 2) / variances.sum(axis=0)
+    # A short stretch has fewer independent sums than there are cosines, and too few to spare any for beats.
+    used = np.minimum(count - 1, _COSINES)
+    sums = np.zeros((slope.size, _COSINES, len(steps)))
+    for j in range(_COSINES):
+        cosine = np.sqrt(2) * np.cos(np.pi * (j + 1) * x) * (j < used)
+        sums[:, j] = np.transpose([(cosine * part).sum(axis=0) for part in steps])
+    sums[used < _COSINES, :, 2:] = 0
+    measured, known = sums[..., :1], sums[..., 1:]
+    fitting = np.linalg.pinv(known)
+    squares = ((measured - known @ (fitting @ measured)) ** 2).sum(axis=(1, 2))
+    variance = squares / (used - np.einsum("mjk,mkj->m", known, fitting))
+    # The fitted beats tilt the line too. That counts as far as the noise of their fit does not explain it.
+    to_tilt = np.einsum("km,mkj->mj", [part.sum(axis=0) for part in steps[2:]], fitting[:, 1:])
+    tilt = (to_tilt * measured[..., 0]).sum(axis=1)
+    return slope, np.sqrt(variance + np.maximum(tilt**2 - variance * (to_tilt**2).sum(axis=1), 0))

@@ -35,20 +35,47 @@ def test_a_kick_starts_the_mode_that_turns_forwards_on_either_side_of_transition
     assert int(mode_amplitudes(run).sel(turn=50).idxmax()) == 3
 
 
-def test_the_uncertainty_of_a_rate_allows_for_the_memory_of_the_noise():
+def with_modes(run, amplitudes):
+    """`run` with the complex `amplitudes` of modes 1, 2, ... in bunch lengths, by (turn, mode)."""
+    numbers, bunches = np.arange(1, amplitudes.shape[1] + 1), run.sizes["bunch"]
+    waves = amplitudes @ np.exp(2j * np.pi * np.outer(numbers, np.arange(bunches)) / bunches)
+    run["centroid"][:] = run.equilibrium_centroid.values + LENGTH * waves.real
+    run["energy_offset"][:] = -RING.energy_spread * waves.imag
+    return run
+
+
+@pytest.mark.parametrize("rate", [3e-3, 0, -1e-3])
+def test_the_uncertainty_of_a_rate_is_the_scatter_of_a_random_walk(rate):
+    """200 modes obey the same Langevin equation, each with its own kicks."""
+    random, amplitudes = np.random.default_rng(0), np.ones((401, 200), complex)
+    for turn in range(400):
+        kicks = 0.005 * random.standard_normal((200, 2)) @ [1, 1j]
+        amplitudes[turn + 1] = np.exp(rate + 0.3j) * amplitudes[turn] + kicks
+    run = with_modes(track(ideal(512, ring=replace(RING, harmonic_number=512)), 400, 1), 1e-3 * amplitudes)
+    fits = growth_rates(run, list(range(1, 201)), turns=(0, 400))
+    scatter = float(((fits.growth_rate - rate / run.revolution_period) ** 2).mean()) ** 0.5
+    # The scatter of 200 is known to 5%, and the rms of the uncertainties to 2%.
+    assert float((fits.uncertainty**2).mean()) ** 0.5 == pytest.approx(scatter, rel=0.2)
+
+
+def test_noise_that_does_not_walk_leaves_a_rate_within_its_uncertainty():
     """The amplitude's logarithm gets noise that keeps 90% from record to record, in 15 modes at once."""
-    run = track(ideal(32), 1000, 1)
     random, noise = np.random.default_rng(0), np.zeros((1001, 15))
     for turn in range(1, 1001):
         noise[turn] = 0.9 * noise[turn - 1] + 0.02 * random.standard_normal(15)
-    phases = np.exp(2j * np.pi * np.outer(np.arange(1, 16), np.arange(32)) / 32)
-    waves = 1e-3 * (np.exp(noise + (1e-3 + 0.3j) * np.arange(1001)[:, None]) @ phases)
-    run["centroid"][:] = run.equilibrium_centroid.values + LENGTH * waves.real
-    run["energy_offset"][:] = -RING.energy_spread * waves.imag
-    fits = growth_rates(run, list(range(1, 16)), turns=(0, 1000))
+    amplitudes = 1e-3 * np.exp(noise + (1e-3 + 0.3j) * np.arange(1001)[:, None])
+    fits = growth_rates(
+        with_modes(track(ideal(32), 1000, 1), amplitudes), list(range(1, 16)), turns=(0, 1000)
+    )
     deviations = (fits.growth_rate - 1e-3 / TURN) / fits.uncertainty
-    # The rms of 15 normal numbers is within these bounds 998 times in 1000. With no memory it would be 4.4.
-    assert 0.48 < float((deviations**2).mean()) ** 0.5 < 1.59
+    # The rms of 15 normal numbers is below this bound 999 times in 1000. With no memory it would be 4.4.
+    assert float((deviations**2).mean()) ** 0.5 < 1.59
+
+
+@pytest.mark.parametrize("records", [3, 4, 6, 9, 10])
+def test_the_shortest_fits_have_an_uncertainty(records):
+    fit = growth_rates(track(ideal(), 40, 50, events=[Kick(0, 1, LENGTH)]), 1, turns=(5, 4 + records))
+    assert 0 < fit.uncertainty < np.inf
 
 
 def test_ten_bunches_in_a_million_buckets_are_judged_in_little_memory():
