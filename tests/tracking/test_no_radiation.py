@@ -1,12 +1,24 @@
 """Tracking without radiation: the matched start, and the verdict."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hadron_machines import LEAD, LHC, PS, ideal, narrow, small_amplitude_frequency
 
-from ringloop.systems import Fill, Inject, Kick, Step, equilibrium, load_run, track, verdict
+from ringloop.systems import (
+    Fill,
+    Inject,
+    Kick,
+    Step,
+    equilibrium,
+    load_run,
+    load_study,
+    modes,
+    track,
+    verdict,
+)
 
 
 def run(machine, periods, particles, voltage=1e5, **options):
@@ -58,6 +70,40 @@ def test_a_kick_that_lasts_or_filaments_is_no_instability(particles):
     machine = ideal(PS)
     kick = Kick(0, 0, 0.7 * equilibrium(machine).bunch_length[0])
     assert verdict(run(machine, 55, particles, events=[kick], stride=8)).stable
+
+
+@pytest.mark.slow
+def test_emittance_growth_that_falls_with_the_particles_is_no_instability():
+    machine = load_study(Path(__file__).parent / "results/studies/proton_shot_noise.toml").machine
+    few, more = (verdict(track(machine, 400_000, particles, stride="auto")) for particles in (300, 1000))
+    assert few.emittance_growth > 2 * more.emittance_growth > 0.1
+    for found in (few, more):
+        assert (found.verdict, "shot noise alone" in found.reason) == ("undecided", True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*left their buckets")
+def test_particles_that_shot_noise_drives_out_of_a_full_bucket_are_no_instability():
+    machine = narrow(replace(PS, energy_spread=2.25e-3), 10)
+    assert modes(machine).stable
+    found = verdict(run(machine, 1000, 30, stride="auto"))
+    assert (found.verdict, "lost, as shot noise" in found.reason) == ("undecided", True)
+
+
+@pytest.mark.slow
+def test_a_burst_early_in_a_long_run_is_no_shot_noise():
+    assert verdict(run(narrow(PS, 14), 400, 200, stride="auto")).verdict == "unstable"
+
+
+def test_a_blow_up_with_no_coherent_motion_is_told_from_shot_noise_by_its_speed():
+    quiet = run(ideal(PS), 60, 1000, stride=8)
+    time = quiet.turn / quiet.turn[-1]
+
+    def heated(growth):
+        sizes = {name: quiet[name] * np.sqrt(1 + growth) for name in ("bunch_length", "energy_spread")}
+        return verdict(quiet.assign(sizes)).verdict
+
+    assert (heated(0.3 * time), heated(0.3 * (time > 0.5))) == ("undecided", "unstable")
 
 
 def test_a_step_into_instability_is_never_stable():

@@ -24,6 +24,8 @@ TOLERATED_GROWTH = 0.02
 of 0.2 bunch lengths."""
 _SCATTER = 2
 """Over √particles: what a bunch may gain as its quiet start decays into shot noise in its own wake."""
+_STRETCHES = 25
+"""In the shortest run that can be called stable, each is two synchrotron periods."""
 
 
 class Heating(NamedTuple):
@@ -139,6 +141,34 @@ def emittance_growth(run: xr.Dataset, since: slice | None = None) -> EmittanceGr
     return EmittanceGrowth(
         bunch, float(growth[k]), float(growth[k] - allowed[k]), mean, bool(mean > tolerated[-1])
     )
+
+
+def shot_noise_diffusion(run: xr.Dataset) -> Real:
+    """The most relative growth of emittance that shot noise causes without damping, by (turn, bunch).
+
+    The shot noise of N macroparticles is a coherent motion with a squared amplitude of 2 / N. Through any
+    impedance, a long-range one too, it shakes the particles, which diffuse. A motion heats a bunch at most as
+    fast as it oscillates, so that adds at most 2 / N of the emittance in each radian of synchrotron phase.
+    """
+    turns = run["turn"].values - run["turn"].values[0]
+    return 2 / run.attrs["particles"] * np.outer(turns, phase_advances(run))
+
+
+def outgrows_shot_noise(run: xr.Dataset) -> bool:
+    """Whether the emittance of a bunch or of the beam ever rose faster than `shot_noise_diffusion`."""
+    sizes = _emittances(run)
+    beyond = (sizes / sizes[:2].max(axis=0) - shot_noise_diffusion(run))[:, np.isfinite(sizes).all(axis=0)]
+    means = np.array(
+        [part.mean(axis=0) for part in stretches(np.column_stack([beyond, beyond.mean(axis=1)]))]
+    )
+    rises = (means - np.minimum.accumulate(means)).max(axis=0)
+    counts = run.attrs["particles"] * np.append(np.ones(beyond.shape[1]), beyond.shape[1])
+    return bool((rises > TOLERATED_GROWTH + _SCATTER / np.sqrt(counts)).any())
+
+
+def stretches(records: Real) -> list[Real]:
+    """`records` in pieces that are long enough to average their noise, and short enough to show a burst."""
+    return np.array_split(records, min(_STRETCHES, len(records)))
 
 
 def _emittances(run: xr.Dataset) -> Real:

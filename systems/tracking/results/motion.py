@@ -15,9 +15,17 @@ from ....blocks.core.arrays import Array, Real
 from ...analysis.verdicts import Verdict
 from ..options import LEAST_PERIODS, RIGID_SEED
 from .growth import harmonics, mode_amplitudes, mode_numbers, noise_floor
-from .heating import TOLERATED_GROWTH, Heating, emittance_growth, heating_of, phase_advances
+from .heating import (
+    TOLERATED_GROWTH,
+    Heating,
+    emittance_growth,
+    heating_of,
+    outgrows_shot_noise,
+    phase_advances,
+    stretches,
+)
 
-_STATIC_TOLERANCE = 0.1
+STATIC_TOLERANCE = 0.1
 """In bunch lengths. A bunch may rest this far from its equilibrium, which a flat well makes inexact."""
 _START_MISMATCH = 1e-3
 """The least floor, in bunch lengths. With very many particles the start is less exact than they are quiet."""
@@ -57,15 +65,17 @@ def motion_of(run: xr.Dataset) -> CoherentMotion:
     """
     particles, numbers, lengths = run.attrs["particles"], mode_numbers(run), run["equilibrium_length"].values
     rest = _late_mean(run["centroid"].values)
-    if not run.attrs["last_event_turn"]:
-        allowed = _STATIC_TOLERANCE * lengths
+    if run.attrs.get("relaxed"):
+        # `without_offset` has found the place of rest. About any other, the drift's tail would not fade.
+        rest = run["equilibrium_centroid"].values
+    elif not run.attrs["last_event_turn"]:
+        allowed = STATIC_TOLERANCE * lengths
         rest = rest.clip(*(run["equilibrium_centroid"].values + way * allowed for way in (-1, 1)))
     modes, bunches = [f"mode {mode}" for mode in numbers], [f"bunch {bunch}" for bunch in run["bunch"].values]
     by_mode = mode_amplitudes(run.assign(equilibrium_centroid=("bunch", rest))).values / lengths.mean()
-    mode_floor, bunch_floor = noise_floor(run) / lengths.mean(), RIGID_SEED
+    mode_floor, bunch_floor = noise_floors(run)
     spreads, parts = run.attrs["natural_energy_spread"], []
     if particles > 1:
-        mode_floor, bunch_floor = (max(x, _START_MISMATCH) for x in (mode_floor, (2 / particles) ** 0.5))
         lengths, spreads = (_late_mean(run[name].values) for name in ("bunch_length", "energy_spread"))
         with np.errstate(invalid="ignore", divide="ignore"):
             # Length and spread swing against each other in a quadrupole motion, and together in a heating.
@@ -85,6 +95,14 @@ def motion_of(run: xr.Dataset) -> CoherentMotion:
     return CoherentMotion(
         np.hstack([part[0] for part in parts]) / floors, floors, names, len(modes) + len(bunches)
     )
+
+
+def noise_floors(run: xr.Dataset) -> tuple[float, float]:
+    """The rms amplitudes in bunch lengths that shot noise gives to a mode, and to a single bunch."""
+    particles, of_mode = run.attrs["particles"], noise_floor(run) / float(run["equilibrium_length"].mean())
+    if particles == 1:
+        return of_mode, RIGID_SEED
+    return max(of_mode, _START_MISMATCH), max((2 / particles) ** 0.5, _START_MISMATCH)
 
 
 def _late_mean(values: Real) -> Real:
@@ -232,7 +250,7 @@ def judge_undamped(run: xr.Dataset, growth: str | None, duration: float) -> Find
         moving = judge_driven(run, motion, Heating(None, 1.0, 0.0, 0.0, 0.0), growth, long_enough)
     else:
         moving = _growing_motion(run, motion, growth)
-    findings = [finding for finding in (_grown_emittance(run, growth), moving) if finding is not None]
+    findings = [finding for finding in (_grown_emittance(run, motion, growth), moving) if finding is not None]
     for word in ("unstable", "undecided"):
         for finding in findings:
             if finding.verdict == word:
@@ -252,7 +270,7 @@ def judge_undamped(run: xr.Dataset, growth: str | None, duration: float) -> Find
     )
 
 
-def _grown_emittance(run: xr.Dataset, growth: str | None) -> Finding | None:
+def _grown_emittance(run: xr.Dataset, motion: CoherentMotion, growth: str | None) -> Finding | None:
     found, quarter = emittance_growth(run), run.sizes["turn"] // 4
     if found.excess <= 0:
         doubt = f"the emittance grew by {found.mean:.1%}, which so few particles may explain; give more"
@@ -266,8 +284,11 @@ def _grown_emittance(run: xr.Dataset, growth: str | None) -> Finding | None:
             "machine from its own equilibrium",
         )
     shot = run.attrs.get("shot_heating", 0.0) * float(run["current"].max()) ** 2
-    if found.excess < 2 * shot:
-        needed = int(float(f"{2 * shot * run.attrs['particles'] / TOLERATED_GROWTH:.2g}"))
+    # An instability shows as a coherent motion, if only for a while, or heats faster than shot noise can.
+    levels = np.array([_rms(part) for part in stretches(motion.amplitudes)])
+    risen = (levels > QUIET) & (levels * motion.floors > RISING * (levels[0] * motion.floors).max())
+    if found.excess < 2 * shot or not (growth or risen.any() or outgrows_shot_noise(run)):
+        needed = int(float(f"{2 * max(shot, found.growth) * run.attrs['particles'] / TOLERATED_GROWTH:.2g}"))
         return Finding("undecided", f"{found}, as shot noise alone might make it; give {needed} particles")
     return Finding("unstable", f"{growth}, and {found}" if growth else str(found))
 

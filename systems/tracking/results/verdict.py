@@ -12,7 +12,7 @@ from ...analysis.verdicts import Judged, Verdict
 from ...display.tables import Table, Tabulated, quantity
 from ..options import DAMPING_TIMES, turns_for_verdict
 from .growth import check_run, growth_rates, noise_floor, rate_text, slots_of
-from .heating import TOLERATED_HEATING, emittance_growth, heating_of, particles_needed
+from .heating import TOLERATED_HEATING, emittance_growth, heating_of, particles_needed, shot_noise_diffusion
 from .motion import (
     CLEARLY_MOVING,
     Finding,
@@ -22,9 +22,12 @@ from .motion import (
     judge_undriven,
     motion_of,
 )
+from .offset import without_offset
 
 _LOST_SHARE, _LOST_FROM_A_BUNCH = 1e-3, 1e-2
 """Of the beam, and of any one bunch. A well that holds a beam for minutes loses none in a run."""
+_MOST_DIFFUSED = 0.25
+"""A bunch that has lost a greater share is too far from its start for its records to tell the cause."""
 _GROWTH_TIMES = 5
 """Shot noise seeds a mode at random. After this many growth times it is nearly always past `QUIET`."""
 _LEAST_RECORDS = 12
@@ -84,12 +87,14 @@ def verdict(run: xr.Dataset) -> TrackingVerdict:
 
     "stable" needs three damping times in which no mode and no bunch left the noise for good, in centroid or
     in length, every bunch kept its natural energy spread, and none was lost. Motion that the run's sources,
-    or noise in the machine, drive is stable while it is bounded. Shot noise alone shows a growth only after
-    about five growth times: a `Kick` shows it sooner, and `grow_damp` measures it. A stride, a grid or a
-    number of particles that does not resolve the beam gives "undecided".
+    or noise in the machine, drive is stable while it is bounded, and so is a beam that relaxes to a static
+    offset from its equilibrium. Shot noise alone shows a growth only after about five growth times: a `Kick`
+    shows it sooner, and `grow_damp` measures it. A stride, a grid or a number of particles that does not
+    resolve the beam gives "undecided".
 
     Without damping, "stable" needs 50 synchrotron periods in which nothing was lost, no motion grew, and the
-    emittance grew by under 2%. An oscillation that a kick has started may then last.
+    emittance grew by under 2%. An oscillation that a kick has started may then last. A growth of the
+    emittance gives "undecided" if the macroparticles' shot noise could cause it, and no mode grows beside it.
 
     Parameters
     ----------
@@ -103,9 +108,14 @@ def verdict(run: xr.Dataset) -> TrackingVerdict:
     """
     check_run("verdict", run)
     after = run.sel(turn=slice(run.attrs["last_event_turn"], None))
-    mode, rate, uncertainty = _leading_mode(run) if after.sizes["turn"] > 4 else (None, None, None)
+    after, offset = without_offset(after) if after.sizes["turn"] >= _LEAST_RECORDS else (after, None)
+    mode, rate, uncertainty = _leading_mode(after) if after.sizes["turn"] > 4 else (None, None, None)
     growth = f"mode {mode} grows at {rate:.4g} 1/s" if (rate or 0) > 2 * (uncertainty or 0) else None
-    finding = _fault(run) or _by_motion(after, growth)
+    finding = _fault(run) or _loss(run, growth) or _by_motion(after, growth)
+    if finding.verdict == "stable" and offset:
+        finding = Finding(
+            offset.verdict, offset.reason + f", and {finding.reason}" * (offset.verdict == "stable")
+        )
     if finding.verdict == "stable" and (limits := json.loads(run.attrs.get("limits", "[]"))):
         finding = Finding("undecided", f"nothing has grown, but this may hide it. {' '.join(limits)}"[:-1])
     final = [_mean(run[name].values[-1]) for name in ("centroid", "bunch_length", "energy_spread")]
@@ -147,15 +157,26 @@ def _fault(run: xr.Dataset) -> Finding | None:
         return Finding("undecided", f"the run does not resolve the beam. {fault[:-1]}")
     if run.attrs["status"] == "diverged":
         return Finding("unstable", "a voltage ran away")
-    lost = run["lost"].values[-1]
-    shares = lost / run.attrs["particles"]
-    if shares.mean() > _LOST_SHARE:
-        return Finding("unstable", f"{min(shares.mean(), 1):.1%} of the particles were lost")
-    # One or two of a few particles may be the far tail.
-    if shares.max() > _LOST_FROM_A_BUNCH and lost.max() >= min(3, run.attrs["particles"]):
-        bunch = int(run["bunch"][lost.argmax()])
-        return Finding("unstable", f"bunch {bunch} lost {min(shares.max(), 1):.1%} of its particles")
     return None
+
+
+def _loss(run: xr.Dataset, growth: str | None) -> Finding | None:
+    """Lost particles are an instability, unless shot noise may have driven them out of a full bucket."""
+    lost, particles = run["lost"].values, run.attrs["particles"]
+    shares, worst = lost / particles, lost[-1].argmax()
+    if shares[-1].mean() > _LOST_SHARE:
+        reason = f"{min(shares[-1].mean(), 1):.1%} of the particles were lost"
+    # One or two of a few particles may be the far tail.
+    elif shares[-1, worst] > _LOST_FROM_A_BUNCH and lost[-1, worst] >= min(3, particles):
+        reason = f"bunch {int(run['bunch'][worst])} lost {min(shares[-1, worst], 1):.1%} of its particles"
+    else:
+        return None
+    diffuses = math.isinf(run.attrs["damping_time"]) and particles > 1 and not run.attrs["last_event_turn"]
+    if not diffuses or (shares > np.minimum(shot_noise_diffusion(run), _MOST_DIFFUSED)).any():
+        return Finding("unstable", reason)
+    if _by_motion(run, growth).verdict == "unstable":
+        return Finding("unstable", reason)
+    return Finding("undecided", f"{reason}, as shot noise alone might make it; give more particles")
 
 
 def _by_motion(run: xr.Dataset, growth: str | None) -> Finding:
