@@ -183,7 +183,9 @@ def measure_weakest_mode(theory: Check, run: Run) -> "GrowDamp | None":
     particles = max(_LEAST_IN_BUNCH, wanted, run.particles // _RUNS_OF_GROW_DAMP)
     # An even fill's run is not extended, as the report needs no more than a few percent.
     turns = default_turns(equilibrium(machine)) if machine.fill.is_uniform else None
-    return grow_damp(machine, theory.modes.fastest.mode, particles, turns, run.seed, threads=run.threads)
+    return grow_damp(
+        machine, theory.modes.fastest.mode, particles, turns, run.seed, threads=run.threads, precision=0.05
+    )
 
 
 def _verdict(

@@ -28,20 +28,21 @@ from .results.response_fit import LEAST_RECORDS, NoRoot, least_damped_root, reco
 from .rf.station_circuit import unsettled_loops
 from .settings import Settings
 
-_PAIRS = 4
-"""The scatter among them gives the uncertainty. With fewer, that would itself be too uncertain."""
-_KICK, _SMALL_KICK = 0.02, 0.002
-"""In bunch lengths. The first stays above the noise for longer; the second leaves a growing mode more
-room."""
+_PAIRS, _MOST_PAIRS = 4, 16
+"""The scatter among the pairs gives the uncertainty, which fewer would leave too uncertain itself. More than
+the most would cost as much as more particles, which also keep the shot noise linear."""
+_KICKS = (0.002, 0.02, 0.06)
+"""In bunch lengths. The first runs take the middle one. The smallest leaves a growing mode more room, and the
+largest keeps a decaying one above the noise for longer."""
 _UNDAMPED_KICKS = 0.05
 """Without damping the kicks are this share of those, since the response is linear only while it is small."""
 _LEAST_PERIODS, _MOST_PERIODS = 4, 150
 """Of the synchrotron oscillation, in the default run: enough to tell roots apart, and a bound on the time."""
-_LARGE_KICK = 0.06
-"""For a rough measurement of a damped root. It gains as much as nine times the particles would."""
-_ROUGH, _EXTENSION = 0.01, 2.5
-"""A default run is repeated so many times as long if its error is over this share of the rate plus the
-damping rate, while its response is still above the noise: two close roots may beat too slowly for it."""
+_EXTENSION = 2.5
+"""New runs are so many times as long as the last response was useful. A tenth of the kick takes about that
+long to grow as far, and two close roots may need it to beat."""
+_MOST_ROUNDS = 6
+"""Of runs. Two or three find the kick and the length, and three more bring the most pairs."""
 _PHASE_STEP = 0.4
 """The most synchrotron phase in rad between records, which leaves the seventh multipole unaliased."""
 _WANTED_RECORDS = 150
@@ -68,9 +69,14 @@ class GrowDamp(Tabulated):
     frequency : float
         Im s / 2π in Hz: the root's distance above the mode's revolution lines.
     uncertainty : float
-        The standard error of `growth_rate` in 1/s.
+        The standard error of `growth_rate` in 1/s: its scatter from seed to seed. If the result has not
+        `converged`, it includes the `systematic_error`.
     turns : int
         The turns that were fitted.
+    systematic_error : float
+        In 1/s, what fits of several stretches and orders differ by beyond their noise.
+    converged : bool
+        Whether the two errors together met the `precision` that was asked for.
     """
 
     mode: int
@@ -78,14 +84,29 @@ class GrowDamp(Tabulated):
     frequency: float
     uncertainty: float
     turns: int
+    systematic_error: float = 0.0
+    converged: bool = True
 
     def table(self) -> Table:
         """The result as it is shown."""
         rows = [
             ("growth rate", rate_text(self.growth_rate, self.uncertainty)),
+            ("systematic error", f"{self.systematic_error:.2g} 1/s"),
             ("frequency", quantity(self.frequency, "Hz")),
         ]
-        return Table(f"Mode {self.mode}, measured over {self.turns} turns of tracking", (), rows)
+        note = "" if self.converged else "The errors miss the precision that was asked for."
+        return Table(f"Mode {self.mode}, measured over {self.turns} turns of tracking", (), rows, note)
+
+
+class _Response(NamedTuple):
+    """Half the differences of the pairs by (pair, record, bunch, moment), at every `interval` turns.
+
+    The moments are those of `Bunches.multipoles`. `cut_short` is whether the motion outgrew the linear range.
+    """
+
+    moments: Real
+    interval: int
+    cut_short: bool
 
 
 def grow_damp(
@@ -97,13 +118,16 @@ def grow_damp(
     *,
     threads: int | None = None,
     stride: int | str = "auto",
+    precision: float = 0.01,
 ) -> GrowDamp:
     """Measure the least damped root of a coupled-bunch mode by tracking, whether it grows or decays.
 
     Bunch k is kicked with the phase 2πμk/h, in its centroid and in its next three multipoles. The difference
     of two runs with opposite kicks and the same random numbers is the linear response Σ a exp(s t), nearly
-    free of shot noise, and a matrix pencil gives its roots s. Four such pairs are tracked, and the scatter
-    among them and among stretches of the fit gives the uncertainty. Nothing is taken from `modes`.
+    free of shot noise, and a matrix pencil gives its roots s. Nothing is taken from `modes`.
+
+    Four such pairs are tracked at a time, until the error meets the `precision`: again with a kick and a
+    length that suit the response, and then with more pairs, up to 16. It warns if that is not enough.
 
     Parameters
     ----------
@@ -115,7 +139,7 @@ def grow_damp(
         The macroparticles in each bunch of each run. With 1, bunches are rigid copies of their equilibrium.
     turns : int, optional
         The longest run. By default three damping times, but from 4 to 150 synchrotron periods, and 150
-        without damping; 2.5 times that for an uneven fill, or if the result is uncertain by over 1%. A
+        without damping; 2.5 times that for an uneven fill, or if the `precision` needs it. A
         run ends sooner when the motion reaches 0.07 bunch lengths rms, or 0.01 without damping.
     seed : int
         Of the random numbers.
@@ -123,6 +147,9 @@ def grow_damp(
         By default all cores. The result does not depend on it.
     stride : int or "auto"
         As in `track`.
+    precision : float
+        The goal for the rate's error, statistical and systematic together, as a share of the rate's size plus
+        the radiation damping rate. Without damping, 33 synchrotron periods stand for the damping time.
 
     Returns
     -------
@@ -139,13 +166,15 @@ def grow_damp(
     particles = checks.whole("grow_damp", "particles", particles)
     seed = checks.whole("grow_damp", "seed", seed, least=0)
     threads = usable_cores() if threads is None else checks.whole("grow_damp", "threads", threads)
-    state, period = equilibrium(machine), machine.ring.revolution_period
-    by_default = turns is None
+    checks.positive("grow_damp", precision=precision)
+    state = equilibrium(machine)
+    usual = default_turns(state)
     if turns is None:
+        longest = round(_EXTENSION * usual)
         # Each bunch of an uneven fill brings a root of its own, and these lie close together.
-        crowded = machine.ring.is_damped and not machine.fill.is_uniform
-        turns = round(default_turns(state) * (_EXTENSION if crowded else 1))
-    turns = checks.whole("grow_damp", "turns", turns, LEAST_RECORDS)
+        turns = longest if machine.ring.is_damped and not machine.fill.is_uniform else usual
+    else:
+        turns = longest = checks.whole("grow_damp", "turns", turns, LEAST_RECORDS)
     for name, result in unsettled_loops(state).items():
         if result.verdict == "unstable":
             raise NoRoot(
@@ -155,63 +184,67 @@ def grow_damp(
     plan = plan_for(state, Settings(turns, particles, stride=stride))
     for message in filter(None, (plan.stride_fault, *plan.limits, *plan.advice)):
         checks.warn(f"grow_damp: {message}")
-    seeds = np.random.SeedSequence(seed).generate_state(_PAIRS).tolist()
-    longest_interval = _PHASE_STEP / (rms_frequencies(state).max() * period)
-
-    def respond(kick: float, span: int) -> _Response:
-        kick *= 1 if machine.ring.is_damped else _UNDAMPED_KICKS
-        interval = max(int(min(longest_interval, span / _WANTED_RECORDS)), 1)
-        return _paired_response(
-            state, plan, mode, kick, particles, seeds, interval, span // interval + 1, threads
-        )
-
+    seeds = np.random.SeedSequence(seed).generate_state(_MOST_PAIRS).tolist()
+    size, largest = 1, 2 if machine.ring.is_damped else 1
+    batches, result, failure = list[_Response](), None, ""
     with threadpool_limits(1):
-        response = respond(_KICK, turns)
-        useful = records_above_noise(response.moments, machine, mode)
-        may_extend = machine.fill.is_uniform and useful == response.moments.shape[1]
-        # In a long run, shot noise alone may reach the limit, and a smaller kick would only lose the signal.
-        lasted = response.moments.shape[1] * response.interval
-        if cut_short := response.cut_short and lasted < default_turns(state):
-            # A tenth of the kick takes at most about three times as long to grow as far.
-            response = respond(_SMALL_KICK, min(3 * response.moments.shape[1] * response.interval, turns))
-        elif useful < _WANTED_RECORDS / 3 and response.interval > 1:
-            response = respond(_KICK, min(max(2 * useful * response.interval, _WANTED_RECORDS), turns))
-        root, error, records = least_damped_root(response.moments, machine, mode)
-        scale = abs(root.real) + response.interval * period / time_scale(machine)
-        if by_default and error > _ROUGH * scale and not cut_short and (may_extend or root.real < 0):
-            # A response that decays soon leaves the large amplitudes behind, so it can start from more.
-            kick = _LARGE_KICK if root.real < 0 and machine.ring.is_damped else _KICK
-            span = round(_EXTENSION * turns) if may_extend else min(2 * records * response.interval, turns)
-            better = respond(kick, max(span, _WANTED_RECORDS))
-            with contextlib.suppress(NoRoot):
-                if not better.cut_short:
-                    (root, error, records), response = (
-                        least_damped_root(better.moments, machine, mode),
-                        better,
-                    )
-    step = response.interval * period
+        for _ in range(_MOST_ROUNDS):
+            kick, new_seeds = _KICKS[size], seeds[_PAIRS * len(batches) :][:_PAIRS]
+            batches.append(_paired_response(state, plan, mode, kick, particles, new_seeds, turns, threads))
+            response = _joined(batches)
+            records = response.moments.shape[1]
+            # A response that soon grew too large may hide a root that the kick started weakly. In a long run
+            # shot noise alone may reach the limit, and a smaller kick would only lose the signal.
+            if response.cut_short and records * response.interval < usual and size > 0:
+                size = largest = size - 1
+            else:
+                try:
+                    result = _measured(response, machine, mode, precision)
+                except NoRoot as error:
+                    failure = str(error)
+                if result is not None and result.converged:
+                    return result
+                if result is not None and result.growth_rate < 0 and not response.cut_short:
+                    size = largest
+            useful = records if response.cut_short else records_above_noise(response.moments, machine, mode)
+            wanted = min(max(round(_EXTENSION * useful * response.interval), _WANTED_RECORDS), longest)
+            if _KICKS[size] != kick or not (response.cut_short or turns / 2 < wanted < 2 * turns):
+                batches, turns = [], wanted
+            # Else more pairs are added to the same response, unless its error is not that of noise.
+            elif len(response.moments) == _MOST_PAIRS or (
+                result and 2 * result.systematic_error**2 > result.uncertainty**2
+            ):
+                break
+    if result is None:
+        raise NoRoot(failure)
+    checks.warn(
+        f"grow_damp: the rate of mode {mode}, {rate_text(result.growth_rate, result.uncertainty)}, misses "
+        f"the precision of {precision:.2g}. Of its error, {result.systematic_error:.2g} 1/s is systematic, "
+        "which more turns may lower. More particles lower the rest."
+    )
+    return result
+
+
+def _measured(response: _Response, machine: Machine, mode: int, precision: float) -> GrowDamp:
+    root, error, systematic, records = least_damped_root(response.moments, machine, mode)
+    step = response.interval * machine.ring.revolution_period
     rate, frequency = root.real / step, root.imag / (2 * math.pi * step)
-    return GrowDamp(mode, rate, frequency, error / step, records * response.interval)
+    total = math.hypot(error, systematic) / step
+    converged = total <= precision * (abs(rate) + 1 / time_scale(machine))
+    # Fits that differ by so much may settle on other roots with another seed.
+    uncertainty = error / step if converged else total
+    return GrowDamp(
+        mode, rate, frequency, uncertainty, records * response.interval, systematic / step, converged
+    )
 
 
 def default_turns(state: Equilibrium) -> int:
     """The length of the first run of `grow_damp`."""
-    ring, oscillation = state.machine.ring, 2 * math.pi / np.median(rms_frequencies(state))
+    ring, oscillation = state.machine.ring, 2 * math.pi / np.median(_rms_frequencies(state))
     time = np.clip(
         DAMPING_TIMES * ring.damping_time, _LEAST_PERIODS * oscillation, _MOST_PERIODS * oscillation
     )
     return max(round(time / ring.revolution_period), _WANTED_RECORDS)
-
-
-class _Response(NamedTuple):
-    """Half the differences of the pairs by (pair, record, bunch, moment), at every `interval` turns.
-
-    The moments are those of `Bunches.multipoles`. `cut_short` is whether the motion outgrew the linear range.
-    """
-
-    moments: Real
-    interval: int
-    cut_short: bool
 
 
 def _paired_response(
@@ -221,18 +254,20 @@ def _paired_response(
     kick: float,
     particles: int,
     seeds: list[int],
-    interval: int,
-    records: int,
+    turns: int,
     threads: int,
 ) -> _Response:
     """Track a pair for each of `seeds`, with `mode` kicked by ± `kick` bunch lengths.
 
-    They cover `records` times `interval` turns, or end when the motion is no longer linear.
+    They cover so many `turns`, or end when the motion is no longer linear.
     """
-    machine, stride, turns = state.machine, min(plan.stride, interval), records * interval
+    machine = state.machine
+    longest = _PHASE_STEP / (_rms_frequencies(state).max() * machine.ring.revolution_period)
+    interval = max(int(min(longest, turns / _WANTED_RECORDS)), 1)
     # At whole strides each record finds the particles where they stand.
+    stride = min(plan.stride, interval)
     interval -= interval % stride
-    records = turns // interval
+    records, kick = turns // interval + 1, kick * (1 if machine.ring.is_damped else _UNDAMPED_KICKS)
     size, buckets = machine.ring.harmonic_number, machine.fill.buckets
     phases = np.exp(2j * np.pi * (mode % size * buckets % size) / size)
     with contextlib.ExitStack() as cleanup:
@@ -266,7 +301,14 @@ def _paired_response(
     return _Response(np.stack(rows, axis=1) / 2, interval, len(rows) < records)
 
 
-def rms_frequencies(state: Equilibrium) -> Real:
+def _joined(batches: list[_Response]) -> _Response:
+    """The pairs of all `batches`, for as long as every one lasted."""
+    records = min(batch.moments.shape[1] for batch in batches)
+    moments = np.concatenate([batch.moments[:, :records] for batch in batches])
+    return _Response(moments, batches[0].interval, any(batch.cut_short for batch in batches))
+
+
+def _rms_frequencies(state: Equilibrium) -> Real:
     """Each bunch's |η| σ_δ / σ_τ in rad/s: the synchrotron frequency of a harmonic well with its length."""
     ring = state.machine.ring
     return abs(ring.energy_slip) * ring.energy_spread / state.bunch_length
@@ -302,6 +344,6 @@ def _is_linear(motion: Real, state: Equilibrium, particles: int) -> bool:
     """
     squares, bunches = motion[..., :4] ** 2, motion.shape[1]
     shot = 0 if particles == 1 else 2 / particles
-    limit = (_LINEAR_UP_TO + rms_frequencies(state).max() * state.machine.ring.revolution_period) ** 2
+    limit = (_LINEAR_UP_TO + _rms_frequencies(state).max() * state.machine.ring.revolution_period) ** 2
     whole = squares.mean(axis=1).max() < limit + shot * (1 + 5 * math.sqrt(2 / bunches) + 18 / bunches)
     return bool(whole and squares.max() < 9 * limit + 50 * shot)

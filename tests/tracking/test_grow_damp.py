@@ -1,15 +1,17 @@
 """`grow_damp` against closed forms, and against the Fokker-Planck equation as a separate program solved
 it."""
 
+import importlib
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import reference_machines as reference
 from small_machines import OMEGA_S, RING, TURN, ideal, regulated
 
-from ringloop.blocks import PID, Cavity, Delay
+from ringloop.blocks import PID, Cavity, Delay, RingloopWarning
 from ringloop.systems import Fill, Machine, NoRoot, Ring, Station, grow_damp, petra4
 
 
@@ -33,9 +35,33 @@ def test_a_higher_order_mode_drives_one_mode_and_damps_its_partner():
     assert damped < -1500
 
 
+@pytest.mark.slow
+def test_a_precision_that_is_missed_is_said():
+    rough = grow_damp(ideal(), 1, 20, 900, precision=1)
+    with pytest.warns(RingloopWarning, match="misses the precision of 1e-09"):
+        fine = grow_damp(ideal(), 1, 20, 900, precision=1e-9)
+    assert (rough.converged, fine.converged, "miss the precision" in repr(fine)) == (True, False, True)
+    assert fine.growth_rate != rough.growth_rate
+    assert fine.uncertainty >= fine.systematic_error
+    with pytest.raises(ValueError, match="precision"):
+        grow_damp(ideal(), 1, 20, precision=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["fitted", "measured"])
+def test_the_uncertainty_is_the_scatter_over_ten_seeds(method, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    benchmark = importlib.import_module("uncertainties")
+    case = benchmark.narrow_mode() if method == "fitted" else benchmark.damped_train()
+    _, scatter, stated = benchmark.compare(case, getattr(benchmark, method), 10)
+    # The scatter of ten normal numbers is within these bounds 99 times in 100.
+    assert 0.44 < scatter / stated < 1.62
+
+
 def test_the_result_depends_on_the_seed_alone():
     one, again, other = (
-        grow_damp(regulated(), 0, 50, 400, seed, threads=n) for seed, n in ((1, 1), (1, 2), (2, 1))
+        grow_damp(regulated(), 0, 50, 400, seed, threads=n, precision=1)
+        for seed, n in ((1, 1), (1, 2), (2, 1))
     )
     assert one == again != other
 

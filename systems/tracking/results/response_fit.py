@@ -6,6 +6,7 @@ term, and a shift by one sample acts on that space as a matrix with the eigenval
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,6 +48,24 @@ class NoRoot(ValueError):
     """`grow_damp` could not measure a root. The message says why."""
 
 
+class FittedRoot(NamedTuple):
+    """A `root`, and the standard `error` and the `systematic` one of its real part, all times the time
+    between records; and the number of `records` that were fitted."""
+
+    root: complex
+    error: float
+    systematic: float
+    records: int
+
+
+class _Fit(NamedTuple):
+    """A `root` times the time between records, its real part with each pair left out, and its error."""
+
+    root: complex
+    replicas: Real
+    error: float
+
+
 def records_above_noise(moments: Real, machine: Machine, mode: int) -> int:
     """The records until the mode's response sinks into the noise.
 
@@ -56,12 +75,11 @@ def records_above_noise(moments: Real, machine: Machine, mode: int) -> int:
     return int(np.flatnonzero(signal > 3 * noise).max(initial=0)) + 1
 
 
-def least_damped_root(moments: Real, machine: Machine, mode: int) -> tuple[complex, float, int]:
-    """The root times the time between records, the standard error of its real part, and the records used.
+def least_damped_root(moments: Real, machine: Machine, mode: int) -> FittedRoot:
+    """The weighted mean of the roots from several stretches of the response and several numbers of terms.
 
-    Each stretch of the response, with each number of terms, gives a root with an error by the jackknife over
-    the pairs. The result is their weighted mean. Its error is their mean one, as they share their noise,
-    together with their spread.
+    These fits share their noise, so the mean's standard error is that of the jackknife: it is taken again
+    with each pair left out. What they differ by beyond their noise is the systematic error.
     """
     records = records_above_noise(moments, machine, mode)
     if records < LEAST_RECORDS:
@@ -75,16 +93,26 @@ def least_damped_root(moments: Real, machine: Machine, mode: int) -> tuple[compl
     fits = [fit for start in starts for fit in _fits(channels[:, start:], moments[:, start:], machine, mode)]
     if not fits:
         raise NoRoot(f"grow_damp: no root of mode {mode} stands out from the noise. Give more particles.")
-    roots, errors = np.array([fit[0] for fit in fits], np.complex128), np.array([fit[1] for fit in fits])
+    roots, replicas, errors = (np.array(values) for values in zip(*fits, strict=True))
+    # Errors from so few pairs are rough. The median keeps a fit whose error is low by chance from dominating.
+    weights = 1 / (errors**2 + np.median(errors**2))
+    weights /= weights.sum()
+    rate, means = weights @ np.real(roots), weights @ replicas
+    spread = max(float(weights @ ((np.real(roots) - rate) ** 2 - _jackknife_variance(replicas - means))), 0)
     # The stretches may settle on different roots. Each one's rate counts, but a mean frequency would be
     # none's.
-    weights = errors**-2 / (errors**-2).sum()
-    rate = weights @ roots.real
-    error = np.sqrt(weights @ (errors**2 + (roots.real - rate) ** 2))
-    return complex(rate, abs(roots[weights.argmax()].imag)), float(error), records
+    root = complex(rate, abs(fits[weights.argmax()].root.imag))
+    # Which fits weigh most is a matter of chance too, as for any mean of values that differ.
+    variance = _jackknife_variance(means) + spread * (weights @ weights)
+    return FittedRoot(root, float(variance) ** 0.5, spread**0.5, records)
 
 
-def _fits(channels: Array, moments: Real, machine: Machine, mode: int) -> list[tuple[complex, float]]:
+def _jackknife_variance(replicas: Array) -> Array:
+    """The variance of an estimate, from its values with each pair left out, which are the last axis."""
+    return (replicas.shape[-1] - 1) * replicas.var(axis=-1)
+
+
+def _fits(channels: Array, moments: Real, machine: Machine, mode: int) -> list[_Fit]:
     """The root and its error from one stretch, for several numbers of terms. `channels` is by (pair, record,
     channel)."""
     pairs, samples = len(channels), np.arange(channels.shape[1])
@@ -116,7 +144,8 @@ def _fits(channels: Array, moments: Real, machine: Machine, mode: int) -> list[t
     chosen = max(own, key=lambda root: root.real - _error(root, others[0], len(samples)))
     roots = [_matching_root(chosen, candidates, mean) for candidates in refined]
     return [
-        (root + trend, _error(root, left, len(samples))) for root, left in zip(roots, others[1:], strict=True)
+        _Fit(root + trend, _replicas(root, left) + trend, _error(root, left, len(samples)))
+        for root, left in zip(roots, others[1:], strict=True)
     ]
 
 
@@ -132,12 +161,17 @@ def _matching_root(root: complex, candidates: Complex, signal: Array) -> complex
     return complex(candidates[alike][(sizes * overlaps)[alike].argmax()])
 
 
+def _replicas(root: complex, left_out: Sequence[Complex]) -> Real:
+    """The real part of the exponent nearest to `root`, with each pair `left_out` in turn."""
+    return np.array([exponents[abs(exponents - root).argmin()].real for exponents in left_out])
+
+
 def _error(root: complex, left_out: Sequence[Complex], samples: int) -> float:
     """The jackknife's error of Re `root`, from the exponents with each pair `left_out`."""
-    rates = np.array([exponents[abs(exponents - root).argmin()].real for exponents in left_out])
+    rates = _replicas(root, left_out)
     # Rounding and the kick's nonlinearity leave about a thousandth of an e-fold, where there is no noise at
     # all.
-    return float(np.hypot(np.sqrt((len(rates) - 1) * rates.var()), 1e-3 / samples))
+    return float(np.hypot(np.sqrt(_jackknife_variance(rates)), 1e-3 / samples))
 
 
 def _visible(exponents: Complex, sizes: Real) -> NDArray[np.bool_]:
