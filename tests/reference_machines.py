@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from ringloop.blocks import Cavity, Resonator
 from ringloop.systems import Fill, Machine, Ring, Station
-from ringloop.systems.dynamics.robinson import passive_detuning
+from ringloop.systems.dynamics.robinson import equilibrium, passive_detuning
 from ringloop.systems.machine.operating_point import optimal_detuning
 
 MAXIV3 = Ring(3e9, 527.9990454213407, 176, 3.06e-4, 363.8e3, 0.02519252410612145, 7.69e-4)
@@ -113,3 +113,23 @@ def alba2_double_rf():
         Station("harmonic", harmonic, 680e3, math.radians(259.0235762560818)),
     ]
     return Machine(ALBA2, Fill.uniform(ALBA2, 448, 0.3), [_detuned(s, None, 0.3) for s in stations])
+
+
+def maxiv3_quadrupole(detuning):
+    """50 mA and 650 kV, at which the quadrupole mode's frequency was measured."""
+    return _maxiv3(Fill.uniform(MAXIV3, 176, 0.05), 650e3, "ideal", 0, 8.25e6, detuning)
+
+
+def soleil2(current, tuning_angle):
+    """With its passive fourth harmonic at an angle in degrees. The main RF makes up both losses."""
+    ring = Ring(2.75e9, 353.97, 416, 1.05751e-4, 469e3, 11.64e-3, 9.063e-4)
+    carrier, loss, detuning = ring.rf_frequency, 0, -3e4
+    offset = math.tan(math.radians(tuning_angle)) * 4 * carrier / (2 * 31000)
+    harmonic = Station.passive("harmonic", Cavity(4 * carrier, 1.86e6, 31000, 0, offset))
+    for _ in range(6):
+        cavity = Cavity(carrier, 20e6, 35700, 35700 / 6000 - 1, detuning)
+        main = Station("main", cavity, 1.7e6, math.acos((ring.energy_loss + loss) / 1.7e6))
+        machine = Machine(ring, Fill.uniform(ring, 416, current), [main, harmonic])
+        points = equilibrium(machine).stations
+        loss, detuning = -points["harmonic"].beam_power / current, points["main"].optimal_detuning
+    return machine

@@ -21,6 +21,7 @@ from .tuners import follow_tuners
 
 _FACTORS = (1.1, 1.25, 1.5, 2, 3, 5, 8, 15, 30, 100)
 """Without bounds, the search goes out by these factors, finely at first so as to find the nearest change."""
+_CRITERIA = {"stability": "stable", "landau_damping": "Landau damped"}
 _STEPS = 8
 """Bounds are searched in so many steps, as the verdict may change more than once between them."""
 
@@ -45,6 +46,8 @@ class Threshold(Tabulated):
         What is wrong on the other side.
     beyond
         The modes on the side that is not stable, or None if the beam has no equilibrium there.
+    criterion
+        As for `threshold`. With "landau_damping", stable means that Landau damping holds.
     """
 
     parameter: str
@@ -52,15 +55,16 @@ class Threshold(Tabulated):
     stable_below: bool
     reason: str
     beyond: Modes | None
+    criterion: str = "stability"
 
     def __float__(self) -> float:
         return self.value
 
     def table(self) -> Table:
         side = "below" if self.stable_below else "above"
-        return Table(
-            f"Stable just {side} {self.parameter} = {self.value:.4g}. Beyond it, {self.reason}.", (), ()
-        )
+        state = _CRITERIA[self.criterion]
+        where = f"just {side} {self.parameter} = {self.value:.4g}"
+        return Table(f"{state.capitalize()} {where}. Beyond it, {self.reason}.", (), ())
 
 
 def threshold(
@@ -69,6 +73,7 @@ def threshold(
     bounds: tuple[float, float] | None = None,
     *,
     mode: int | None = None,
+    criterion: str = "stability",
     tolerance: float = 1e-3,
     **options: Any,
 ) -> Threshold:
@@ -87,6 +92,9 @@ def threshold(
         out to 100 times more or less than the present value.
     mode
         The one coupled-bunch mode whose growth rate counts. By default the whole verdict does.
+    criterion
+        "stability", or "landau_damping" for the value at which `landau_damping_lost` changes, in a ring
+        without radiation damping. That may come first, since a mode that has left the band need not grow.
     tolerance
         That of the value, relative.
     **options
@@ -111,6 +119,9 @@ def threshold(
     from scipy.optimize import brentq
 
     checks.positive("threshold", tolerance=tolerance)
+    checks.one_of("threshold", "criterion", criterion, tuple(_CRITERIA))
+    if mode is not None and criterion != "stability":
+        raise ValueError("threshold: Landau damping is judged for the whole beam. Leave out mode.")
     if mode is not None:
         mode = checks.whole("threshold", "mode", mode, least=-(2**31))
     if not isinstance(parameter, str):
@@ -132,7 +143,8 @@ def threshold(
     rates: dict[float, float] = {}
 
     def excess(value: float) -> float:
-        rates[value] = _excess(modes_at(value), mode)
+        found = modes_at(value)
+        rates[value] = _excess(found, mode) if criterion == "stability" else _loss_of_landau_damping(found)
         return rates[value]
 
     is_current = parameter.endswith("current") and bounds is None
@@ -140,7 +152,7 @@ def threshold(
         if excess(pair[0]) * excess(pair[1]) < 0:
             break
     else:
-        verdict = "stable" if max(rates.values()) < 0 else "not stable"
+        verdict = "not " * (max(rates.values()) > 0) + _CRITERIA[criterion]
         raise NoThreshold(
             f"threshold: the machine is {verdict} at all {len(rates)} values of {parameter} that were "
             f"tried, from {min(rates):.4g} to {max(rates):.4g}. Give other bounds, or narrower ones to find "
@@ -156,7 +168,8 @@ def threshold(
         clear = (v for v in rates if (v - below) * (above - below) > 0 and not _only_close(modes_at(v)))
         beyond = modes_at(min(clear, key=lambda v: abs(v - value), default=above))
         beyond = modes_at(above) if beyond is None or beyond.stable else beyond
-    return Threshold(parameter, value, below < above, failures.get(above) or _reason(beyond, mode), beyond)
+    reason = failures.get(above) or _reason(beyond, mode)
+    return Threshold(parameter, value, below < above, reason, beyond, criterion)
 
 
 def _only_close(found: Modes | None) -> bool:
@@ -227,6 +240,16 @@ def _excess(found: Modes | None, mode: int | None) -> float:
     rate = float(found.fastest.growth_rate if mode is None else found.growth_rate[mode % found.mode.size])
     stable = found.stable if mode is None else rate <= 0
     return max(abs(rate + found.uncertainty * (mode is None)), 1e-3) * (-1 if stable else 1)
+
+
+def _loss_of_landau_damping(found: Modes | None) -> float:
+    """-1 if the beam is stable and Landau damped, and else 1."""
+    if found is not None and found.landau_damping_lost is None:
+        raise ValueError(
+            'threshold: only the model "vlasov" on a ring with damping_time=inf judges Landau damping. '
+            "Leave out criterion, or use such a ring with the default model."
+        )
+    return -1.0 if found and not found.landau_damping_lost else 1.0
 
 
 def _reason(found: Any, mode: int | None) -> str:

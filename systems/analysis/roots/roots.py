@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....blocks.core.arrays import Array, Complex, Integers, Real, chunks
+from ....blocks.core.arrays import Array, Complex, Integers, Real, chunks, local_maxima
 from .contours import Contour, adaptive_contour, graded_heights, heights_around, log_ratio
 from .loewner import loewner_fit
 
@@ -42,6 +42,12 @@ class Roots(NamedTuple):
     def joined(self, other: "Roots") -> "Roots":
         return Roots(np.append(self.rows, other.rows), np.append(self.s, other.s))
 
+    def fastest(self, size: int) -> Real:
+        """For each of `size` rows, the highest rate in 1/s, or -∞ if it has no root."""
+        rates = np.full(size, -np.inf)
+        np.maximum.at(rates, self.rows, self.s.real)
+        return rates
+
     def beyond(self, lines: Real, copies: Array | None = None) -> Integers:
         """For each row, how many lie to the right of its line."""
         right = self.s.real > lines[self.rows]
@@ -64,6 +70,9 @@ class Equation:
     single rows. `shared_poles` stand for those of all rows left of it. From each line, a row has
     at most `most_estimates` polished, each at the cost of about five determinants. They are those right
     of the floor, and `extra_estimates` more. With none of those, a row is searched only if it lacks a root.
+
+    Where L has a branch cut along the imaginary axis, `unresolved` gives for each Im s how far from the axis
+    it hides roots. Every line bends to the right around that strip, and roots within it are left out.
     """
 
     loop: Callable[[Integers, Complex], Complex]
@@ -80,12 +89,25 @@ class Equation:
     most_estimates: int = 200
     extra_estimates: int = 0
     work: int = 0
+    unresolved: Callable[[Real], Real] | None = None
 
     @property
     def same(self) -> float:
         """Roots closer than this in 1/s are one. A cluster within the tolerance is still told apart."""
         least, most = _SAME_ROOT
         return min(max(self.tolerance / 200, least * self.scale), most * self.scale)
+
+    def bent(self, s: Array) -> Array:
+        """Points of a line right of the axis, moved further right where a branch cut is in the way."""
+        return s if self.unresolved is None else np.maximum(s.real, self.unresolved(s.imag)) + 1j * s.imag
+
+    def resolves(self, s: Complex) -> Array:
+        """Which of the points `s` no branch cut hides."""
+        return abs(s.real) >= (0 if self.unresolved is None else self.unresolved(s.imag))
+
+    def merged(self, known: Roots, found: Roots) -> Roots:
+        """The roots that are `known` and the resolved ones among those `found`, each once."""
+        return distinct(known.joined(found.only(self.resolves(found.s))), self.real, self.same)
 
     def map_matrices(self, rows: Integers, s: Complex, use: Callable[[Complex], Array]) -> Array:
         """Apply `use` to the return differences 1 - L, a chunk at a time, and join the results."""
@@ -122,15 +144,23 @@ class Equation:
             heights = heights[heights >= 0] if self.real[row] else heights
             at.append(np.full(heights.size, row))
             points.append(line + 1j * heights)
-        return adaptive_contour(self.log_determinant, np.concatenate(at), np.concatenate(points))
+        return adaptive_contour(
+            lambda rows, s: self.log_determinant(rows, self.bent(s)),
+            np.concatenate(at),
+            np.concatenate(points),
+        )
 
 
 class Solution(NamedTuple):
-    """The `roots` found; by row, the roots less the poles that grow; and whether that count is `certain`."""
+    """The `roots` found; by row, the roots less the poles that grow; and whether that count is `certain`.
+
+    `contour` is the one along which they were counted.
+    """
 
     roots: Roots
     winding: Integers
     certain: bool
+    contour: Contour
 
 
 def solve(
@@ -138,41 +168,58 @@ def solve(
     rows: Integers,
     known: Roots = NO_ROOTS,
     eligible: Callable[[Roots], Array] | None = None,
+    deeper: Callable[[Roots], tuple[Equation, Integers]] | None = None,
 ) -> Solution:
     """Count the growing roots of `rows`, and add to the roots `known` until each row's fastest is among them.
 
-    `eligible` marks the roots that may be a row's fastest. All others that are faster are found too.
+    `eligible` marks the roots that may be a row's fastest. All others that are faster are found too. From the
+    roots of the first search, `deeper` may make the same equation with a lower floor, and its rows.
     """
-    size, tolerance = equation.real.size, equation.tolerance
+    size = equation.real.size
     first = equation.contour(rows, np.full(rows.size, equation.abscissa))
     winding, certain = first.count(equation.real)
     growing = winding + equation.poles.beyond(np.full(size, equation.abscissa), equation.copies)
-    known = distinct(known, equation.real, equation.same)
+    known = equation.merged(NO_ROOTS, known)
     to_search = growing > known.beyond(np.full(size, equation.abscissa))
     to_search |= (equation.extra_estimates > 0) | (np.bincount(known.rows, minlength=size) == 0)
     found = _from_samples(equation, first, rows[to_search[rows]], certain & (growing == 0))
-    known = distinct(known.joined(found), equation.real, equation.same)
-    bracketed = NO_ROOTS
+    known, expected = equation.merged(known, found), np.where(certain, growing, np.nan)
+    # Where the poles below the floor are too many to sort out, the first floor still serves.
+    found, finished = _completed(*deeper(known), known, eligible, expected) if deeper else (known, False)
+    if not finished:
+        found, finished = _completed(equation, rows, known, eligible, expected)
+    return Solution(found, winding, bool(certain.all()) and finished, first)
+
+
+def _completed(
+    equation: Equation,
+    rows: Integers,
+    known: Roots,
+    eligible: Callable[[Roots], Array] | None,
+    growing: Array,
+) -> tuple[Roots, bool]:
+    """The roots `known` and more, and whether counts have shown that each row's fastest is among them.
+
+    A row needs no further count once its roots that grow are as many as the count `growing`.
+    """
+    size, tolerance, bracketed = equation.real.size, equation.tolerance, NO_ROOTS
     # An unknown root is known to lie right of `low` and left of `high`, where these are finite.
     low, high = np.full(size, -np.inf), np.full(size, np.inf)
     for _ in range(_MOST_LINES):
-        found, fastest = known.joined(bracketed), np.full(size, -np.inf)
+        found = known.joined(bracketed)
         candidates = found.only(eligible(found)) if eligible else found
-        np.maximum.at(fastest, candidates.rows, candidates.s.real)
-        lines = np.maximum(fastest + tolerance, equation.floor)
+        lines = np.maximum(candidates.fastest(size) + tolerance, equation.floor)
         for row in rows[np.isfinite(low[rows])].tolist():
             lines[row] = _next_line(equation, row, low.item(row), high.item(row))
         settled = growing == found.beyond(np.full(size, equation.abscissa))
-        rows = rows[(lines[rows] < equation.abscissa) | ~(settled & certain)[rows]]
+        rows = rows[(lines[rows] < equation.abscissa) | ~settled[rows]]
         if not rows.size:
             break
         contour = equation.contour(rows, lines[rows])
         total = contour.count(equation.real)[0] + equation.poles.beyond(lines, equation.copies)
         short = rows[(total > found.beyond(lines))[rows]]
         before = known.beyond(lines)
-        known = distinct(
-            known.joined(_from_samples(equation, contour, short, total == 0)), equation.real, equation.same
-        )
+        known = equation.merged(known, _from_samples(equation, contour, short, total == 0))
         progress = known.beyond(lines) > before
         full = np.setdiff1d(rows, short)
         low[short], high[full] = lines[short], lines[full]
@@ -183,7 +230,7 @@ def solve(
             )
             progress[row] = True
         low[progress], high[progress] = -np.inf, np.inf
-    return Solution(known.joined(bracketed), winding, bool(certain.all()) and not rows.size)
+    return known.joined(bracketed), not rows.size
 
 
 def polish(equation: Equation, starts: Roots, at_poles: bool = False) -> tuple[Roots, Array]:
@@ -245,11 +292,18 @@ def _from_samples(equation: Equation, contour: Contour, rows: Integers, clear: A
     """
     if not rows.size:
         return NO_ROOTS
-    probes, chosen = min(equation.size, _PROBES, equation.most_estimates + 1), []
+    probes, chosen, starts = min(equation.size, _PROBES, equation.most_estimates + 1), [], NO_ROOTS
     for part in map(contour.row, rows):
         change = np.append(0, np.cumsum(np.minimum(abs(part.steps()), 1) + 0.1))
         count = (12 if probes == equation.size else 32) * (1 if equation.real[part.rows[0]] else 2)
-        chosen.append(part.s[np.unique(np.searchsorted(change, np.linspace(0, change[-1], count + 2)[1:-1]))])
+        evenly = np.unique(np.searchsorted(change, np.linspace(0, change[-1], count + 2)[1:-1]))
+        chosen.append(equation.bent(part.s[evenly]))
+        if equation.unresolved is not None:
+            # Between the cuts, roots may lie all but on the line, where they make a sharp step.
+            speed = abs(part.steps()) / np.diff(part.s.imag)
+            peaks = local_maxima(speed)
+            peaks = peaks[(speed[peaks] * equation.tolerance > 0.01) & equation.resolves(part.s[peaks])]
+            starts = starts.joined(Roots(part.rows[peaks], part.s[peaks]))
 
     def sample(matrices: Complex) -> Complex:
         left, right = np.random.default_rng(0).normal(size=(2, matrices.shape[1], probes))
@@ -257,7 +311,6 @@ def _from_samples(equation: Equation, contour: Contour, rows: Integers, clear: A
 
     sizes = [points.size for points in chosen]
     samples = equation.map_matrices(rows.repeat(sizes), np.concatenate(chosen), sample)
-    starts = NO_ROOTS
     for row, points, values in zip(rows, chosen, np.split(samples, np.cumsum(sizes)), strict=False):
         if np.isfinite(values).all() and values.any():
             starts = starts.joined(_estimates(equation, row, points, values, bool(clear[row])))
@@ -267,9 +320,10 @@ def _from_samples(equation: Equation, contour: Contour, rows: Integers, clear: A
 def _estimates(equation: Equation, row: int, s: Complex, samples: Complex, clear: bool) -> Roots:
     real = bool(equation.real[row])
     fit = loewner_fit(s, samples, 1e-9, real)
-    peaks = fit.peaks(s[0].real)
+    peaks = fit.peaks(s.real.min())
     seen = (peaks > 1e-5 * abs(samples).max()) & (abs(fit.poles.imag) < equation.top)
-    seen &= (fit.poles.real < s[0].real + equation.tolerance) | (not clear)
+    seen &= (fit.poles.real < s.real.min() + equation.tolerance) | (not clear)
+    seen &= equation.resolves(fit.poles)
     poles = fit.poles[seen & ((fit.poles.imag > -equation.same) | (not real))]
     wanted = max(np.count_nonzero(poles.real > equation.floor) + equation.extra_estimates, 1)
     poles = poles[np.argsort(-poles.real)[: min(wanted, equation.most_estimates)]]

@@ -1,6 +1,7 @@
 """The response of one bunch to a change of its potential, as poles and residues that step once a turn."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,9 +9,11 @@ import numpy as np
 
 from .....blocks import Block
 from .....blocks.core.arrays import Array, Complex, Real
+from .....blocks.core.evaluation import direct_and_mirror
 from .....blocks.core.realization import state_space
 from ....analysis.roots.loewner import PoleResidues
 from ....machine.ring import Ring
+from .continuum import Continuum
 from .shape import potential_per_volt
 
 _SHORT_FILTER = 48
@@ -32,8 +35,9 @@ class Bunch:
 
     Rates between 0 and `resolution`, in 1/s, cannot be told from 0. `unlisted` is the number of growing
     roots that were counted but are not among the poles, and `limits` names what the model leaves unknown.
-    A binomial bunch has the `band` of its particles' frequencies in rad/s, and says with
-    `mode_outside_band` whether its own wake moves a mode out of it.
+
+    If the bunch has a `continuum`, that gives G, with the feedback closed. The poles then have no residues,
+    and only say where G has its own: first ± the mean synchrotron frequency, which stands for the continuum.
     """
 
     period: float
@@ -47,8 +51,7 @@ class Bunch:
     strong_ports: int = 1
     unlisted: int = 0
     limits: tuple[str, ...] = ()
-    band: tuple[float, float] | None = None
-    mode_outside_band: bool = False
+    continuum: Continuum | None = None
 
     @cached_property
     def poles(self) -> Complex:
@@ -117,6 +120,17 @@ def rigid_steps(
     steps = middle + np.sqrt(complex(middle**2 - focusing)) * np.array([1, -1])
     into = -((frequency * period) ** 2) * (1 + steps) / (steps - steps[::-1])
     return steps, np.ones((2, 1), complex), into[:, None]
+
+
+def filter_response(feedback: Block, period: float) -> Callable[[Complex], Complex]:
+    """The gain at s in 1/s, from offset to kick, of a `feedback` filter that runs once a `period` in s."""
+    system = feedback.discretize(period).realization
+
+    def response(s: Complex) -> Array:
+        upper, lower = (np.add(*direct_and_mirror(system, at))[..., 0, 0] for at in (s, s.conj()))
+        return (upper + lower.conj()) / 2
+
+    return response
 
 
 def filter_matrices(feedback: Block, ring: Ring, frequency: float) -> tuple[Real, Real, Real, float]:

@@ -10,9 +10,11 @@ from ....analysis.roots.loewner import PoleResidues
 from ...stationary.equilibrium import Equilibrium
 from ..coupling import Coupling
 from .basis import choose_basis, wave_gains
-from .bunch import MOST_FOCUSING, Bunch, half_advance, once_a_turn, rigid_steps
+from .bunch import MOST_FOCUSING, Bunch, filter_response, half_advance, once_a_turn, rigid_steps
+from .continuum import Continuum
 from .shape import BunchShape, potential_per_volt, slip_speed
-from .single_bunch import SingleBunch
+from .single_bunch import UNCOUNTED, SingleBunch
+from .vlasov import torus_oscillators
 
 SELF_CONSISTENT = ("vlasov", "fokker_planck", "mode_coupling", "rigid")
 
@@ -24,6 +26,9 @@ _RESPONSES = {
 _ORDERS = {"fokker_planck": (13, 210), "vlasov": (5, 32), "mode_coupling": (5, 24)}
 """The fewest and most polynomials. The Fokker-Planck equation needs 13 for the well itself, to four digits,
 and 210 reach ωσ = 67 in a Gaussian bunch."""
+_NEAR_LOSS, _NEAR_LOSS_ORDER = (0.2, 3), 24
+"""Between these loop gains at the end of its band, a bunch is near the loss of Landau damping. The mode that
+leaves the band is then made of few orbits, and needs this many polynomials."""
 _WEAK_PORT = 1e-3
 """A combination of polynomials with a smaller loop gain moves no root by more than that share of γ."""
 _FELT_PORT = 0.02
@@ -39,7 +44,8 @@ class BunchModel:
     """The model `name`, with the radiation damping rate `decay` in 1/s, for the channels of `coupling`.
 
     With no `state`, the bunches are points at τ = 0 with the angular synchrotron `frequency`. A bunch also
-    has a channel for each of the exponents `envelopes` in 1/s, after those of the coupling.
+    has a channel for each of the exponents `envelopes` in 1/s, after those of the coupling. If `for_roots`,
+    a binomial bunch of the Vlasov model gets a `Continuum` in place of fitted poles.
     """
 
     name: str
@@ -48,11 +54,13 @@ class BunchModel:
     decay: float
     frequency: float = 0
     envelopes: Complex = field(default_factory=lambda: np.zeros(0, complex))
+    for_roots: bool = False
 
-    def bunch(self, index: int, level: int = 1, like: Bunch | None = None) -> Bunch:
-        """The bunch at this place in the fill, without its feedback. A higher `level` has a finer basis.
+    def bunch(self, index: int, level: int = 1, like: Bunch | None = None, fewest: int = 0) -> Bunch:
+        """The bunch at this place in the fill. A higher `level` has a finer basis.
 
-        If a bunch `like` it is known, or itself at another level, its own roots are followed from there.
+        If a bunch `like` it is known, or itself at another level, its own roots are followed from there. Only
+        a continuum includes the feedback. `fewest` asks for so many polynomials at level 1, or more.
         """
         machine, exponents = self.coupling.machine, np.append(self.coupling.exponents, self.envelopes)
         ring, current, limits = machine.ring, float(machine.fill.bunch_currents[index]), ()
@@ -69,7 +77,8 @@ class BunchModel:
         if self.name == "rigid":
             shape = BunchShape.of_bunch(self.state, index, 1)
         else:
-            shape, limits = choose_basis(self.state, index, self.coupling, level, *_ORDERS[self.name])
+            least, most = _ORDERS[self.name]
+            shape, limits = choose_basis(self.state, index, self.coupling, level, max(least, fewest), most)
         if self.name == "mode_coupling":
             shape = BunchShape.gaussian(shape.centroid, shape.length, shape.order)
         felt, excited = shape.overlaps(exponents), -exponents[:, None] * shape.overlaps(-exponents)
@@ -85,16 +94,40 @@ class BunchModel:
         if dipole * period / 2 > MOST_FOCUSING:
             limits += ("the synchrotron tune is above 1/4, where a bunch has no smooth well",)
         advance = half_advance(dipole, period)
+        if self.for_roots and self.name == "vlasov" and self.state.edge is not None:
+            continuum, mean = self._continuum(self.state, index, shape, own, ports, level)
+            if not fewest and _NEAR_LOSS[0] < continuum.own_edge_gain < _NEAR_LOSS[1]:
+                return self.bunch(index, level, like, _NEAR_LOSS_ORDER)
+            found = continuum.own_roots
+            steps = np.expm1(np.append([1j * mean, -1j * mean], found.roots.s) * period)
+            none = np.zeros((steps.size, ports.shape[1]), complex)
+            unlisted = max(int(found.winding[0] - sum(found.roots.s.real > continuum.rounding)), 0)
+            limits += () if found.certain else (UNCOUNTED,)
+            return Bunch(
+                period, steps, none, none, *ends, continuum.rounding, strong, unlisted, limits, continuum
+            )
         # `once_a_turn` speeds all motion up, but radiation is not to be faster.
         decay = self.decay * float(np.sinc(advance / np.pi))
         alone = SingleBunch(self.state, index, shape, own, ports * weights, decay, rounding)
         found = _RESPONSES[self.name](alone, level, None if like is None else like.poles)
         response = PoleResidues(found.poles.poles, found.poles.out / weights, found.poles.into / weights)
         steps = once_a_turn(response, period, advance)
-        faster = 1 / float(np.sinc(advance / np.pi))
-        band = found.band and (found.band[0] * faster, found.band[1] * faster)
-        findings = found.unlisted, limits + found.limits, band, found.mode_outside_band
-        return Bunch(period, *steps, *ends, found.resolution, strong, *findings)
+        return Bunch(period, *steps, *ends, found.resolution, strong, found.unlisted, limits + found.limits)
+
+    def _continuum(
+        self, state: Equilibrium, index: int, shape: BunchShape, own: Real, ports: Real, level: int
+    ) -> tuple[Continuum, float]:
+        """The bunch's continuum, and the mean of its particles' angular frequencies in rad/s."""
+        machine, period = state.machine, state.machine.ring.revolution_period
+        oscillators, motion, resolution = torus_oscillators(state, index, shape, 0, level)
+        advance, feedback = half_advance(2 * np.pi * motion.mean_frequency, period), None
+        if machine.feedback is not None:
+            scale = -potential_per_volt(machine.ring) * float(shape.offset @ ports[:, 0]) ** 2
+            feedback = filter_response(machine.feedback * scale, period)
+        # A contour that runs to half the revolution frequency cannot resolve less than the second term.
+        rounding = max(self._rounding(shape.length), 1e-10 * np.pi / period)
+        stepped, rates = oscillators.once_a_turn(period, advance), (max(resolution, 10 * rounding), rounding)
+        return Continuum(stepped, period, own, ports, feedback, *rates), 2 * advance / period
 
     def _rounding(self, length: float) -> float:
         return 0 if self.decay else _LEAST_RATE * slip_speed(self.coupling.machine.ring) / length

@@ -16,14 +16,15 @@ from ...stationary.synchrotron import synchrotron_motion
 from .fokker_planck import FokkerPlanck
 from .reduction import fitted_poles, projected_poles
 from .shape import BunchShape, slip_speed
-from .vlasov import Oscillators, beside_band, gaussian_oscillators, mode_outside_band, tori, torus_oscillators
+from .vlasov import Oscillators, gaussian_oscillators, torus_oscillators
 
+UNCOUNTED = "the roots of a bunch in its own wake could not be counted"
 _RESIDUAL = 0.03
 """The projection's tolerance at level 1, which leaves the response right to about 10⁻⁵."""
 _FIT_ERROR, _WORST_FIT = 2e-3, 0.05
 """An undamped continuum is fitted to a tenth of the ripple of its tori. Beyond 5%, that has failed."""
 _BINOMIAL_FIT_ERROR = 6e-3
-"""A band with sharp ends needs twice the poles for 2e-3. This moves a rate by under half its resolution."""
+"""A band with sharp ends needs twice the poles for 2e-3. Its fit serves responses, and not the verdict."""
 _EXACT_FIT = 1e-7
 """Separate lines, and a continuum that damping has blurred, have no ripple, and are fitted to this error."""
 _OWN_ROOTS = 4
@@ -43,8 +44,6 @@ class BunchResponse(NamedTuple):
     resolution: float
     unlisted: int
     limits: tuple[str, ...]
-    band: tuple[float, float] | None = None
-    mode_outside_band: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +84,9 @@ class SingleBunch:
         return _with_count(poles, 0, growing, limits)
 
     def by_vlasov(self, level: int, like: Complex | None) -> BunchResponse:
-        motion, blur = tori(self.state, self.index, self.shape.order, self.decay)
-        line = max(2 * blur - self.decay, self.rounding)
-        bunch = torus_oscillators(motion, self.shape, self.decay, 0 if self.state.edge is None else line)
+        # A fit would follow the steps between a binomial's tori, so it gets more of them than roots need.
+        bunch, motion, distance = torus_oscillators(self.state, self.index, self.shape, self.decay, 5)
+        line = max(distance - self.decay, self.rounding)
         fastest, growing = self._roots(bunch.response, line, like)
         usual = _FIT_ERROR if self.state.edge is None else _BINOMIAL_FIT_ERROR
         tolerance = usual * 2.0 ** (1 - level) if line else _EXACT_FIT
@@ -97,13 +96,7 @@ class SingleBunch:
         edge = -self.decay + 2j * np.pi * motion.mean_frequency * np.array([1, -1])
         poles = poles.with_hidden(edge)
         fault = f"a few dozen poles describe the orbits of a bunch only to {error:.0%}"
-        response = _with_count(poles, line, growing, (fault,) if error > _WORST_FIT else ())
-        if self.state.edge is None:
-            return response
-        band = 2 * np.pi * float(motion.frequency.min()), 2 * np.pi * float(motion.frequency.max())
-        return response._replace(
-            band=band, mode_outside_band=mode_outside_band(bunch.response(beside_band(band, line)) @ self.own)
-        )
+        return _with_count(poles, line, growing, (fault,) if error > _WORST_FIT else ())
 
     def by_mode_coupling(self, level: int, like: Complex | None) -> BunchResponse:
         bunch = gaussian_oscillators(self._frequency, self.decay, self.shape.order)
@@ -235,9 +228,7 @@ def _with_count(
     poles: PoleResidues, line: float, growing: int | None, limits: tuple[str, ...] = ()
 ) -> BunchResponse:
     if growing is None:
-        return BunchResponse(
-            poles, line, 0, (*limits, "the roots of a bunch in its own wake could not be counted")
-        )
+        return BunchResponse(poles, line, 0, (*limits, UNCOUNTED))
     return BunchResponse(
         poles, line, max(growing - int(np.count_nonzero(poles.poles.real > line)), 0), limits
     )

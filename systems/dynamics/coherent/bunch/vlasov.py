@@ -6,7 +6,7 @@ weighted by -df/dH, which with radiation is the density f itself.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,8 +20,13 @@ _TORI, _MOST_TORI = 64, 384
 """Enough for the frequencies' moments, and for their lines to merge at 2% of their spread."""
 _RIPPLE = 0.02
 """The share of χ by which separate tori may differ from their continuum."""
-_CHUNK = 60_000
-"""So many terms at a time stay in the processor's cache."""
+_BINOMIAL_TORI, _BINOMIAL_RESOLUTION = 96, 0.03
+"""So many tori at level 1, each spread over its share of the band, make a continuum that is smooth to about
+1% at this share of the rms spread of angular frequencies from the axis."""
+_CHUNK, _FEWEST_POINTS = 60_000, 48
+"""So many terms at a time stay in the processor's cache. Fewer points spend their time on memory."""
+_NEAR = 50
+"""In half widths. Further away, a spread oscillator differs from a sharp one by about 10⁻⁴."""
 _NEGLIGIBLE = 1e-8
 """An oscillator with less of the static response than this is left out."""
 
@@ -31,60 +36,77 @@ class Oscillators:
     """χ = -Σ_j e_j e_jᵀ ω_j² / (s² + 2γ_j s + ω_j²), such that a = χ ΔΦ.
 
     `frequency` (ω in rad/s) and `decay` (γ in 1/s) are by oscillator, and `pattern` (e) by (oscillator,
-    polynomial). Each term counts `times` times.
+    polynomial). Each term has a `weight`. Undamped oscillators may each be spread evenly over ω ± `width`, so
+    that they join up to a continuum; `bands` then has its ends in rad/s, by (azimuthal number, end).
     """
 
     frequency: Real
     decay: Array
     pattern: Real
-    times: Real | float = 1.0
+    weight: Real | float = 1.0
+    width: Real | None = None
+    bands: Real = field(default_factory=lambda: np.zeros((0, 2)))
 
     @cached_property
     def _products(self) -> Real:
         products = np.einsum("jk,jl->jkl", self.pattern, self.pattern).reshape(self.frequency.size, -1)
-        return products * np.reshape(self.times, (-1, 1))
+        return products * np.reshape(self.weight, (-1, 1))
 
-    def response(self, s: Complex) -> Complex:
+    def response(self, s: Array) -> Complex:
         """χ by (s, polynomial, polynomial)."""
         parts = []
-        for part in chunks(s.size, self.frequency.size, _CHUNK):
+        for part in chunks(s.size, min(self.frequency.size, _CHUNK // _FEWEST_POINTS), _CHUNK):
             points = s[part, None]
             shares = -(self.frequency**2) / (points * (points + 2 * self.decay) + self.frequency**2)
+            if self.width is not None:
+                # The mean of 1/(x + u) over |u| < w is artanh(w/x) / w, with x the distance from resonance.
+                distance = self.frequency - abs(points.imag)
+                point, term = np.nonzero(abs(distance) < _NEAR * self.width)
+                x = distance[point, term] + 1j * (points.real * np.sign(points.imag))[point, 0]
+                shares[point, term] *= np.arctanh(self.width[term] / x) * x / self.width[term]
             parts.append(shares.real.copy() @ self._products + 1j * (shares.imag.copy() @ self._products))
         return np.concatenate(parts).reshape(s.size, *2 * self.pattern.shape[1:])
 
-
-def tori(state: Equilibrium, bunch: int, order: int, decay: float) -> tuple[SynchrotronMotion, float]:
-    """A bunch's orbits for `order` polynomials, and the distance in 1/s at which their lines merge."""
-    angles = max(64, 4 * (order + 2))
-    motion = synchrotron_motion(state, bunch, _TORI, angles)
-    wanted = max(decay / 8, 0.01 * 2 * np.pi * motion.frequency_spread)
-    if (excess := _resolution(motion) / wanted) > 1:
-        motion = synchrotron_motion(state, bunch, min(math.ceil(_TORI * excess), _MOST_TORI), angles)
-    return motion, _resolution(motion)
+    def once_a_turn(self, period: float, advance: float) -> "Oscillators":
+        """Spread oscillators as `bunch.once_a_turn` steps them, in the variable (2/T0) sinh(s T0/2) for s."""
+        assert self.width is not None
+        time = period / float(np.sinc(advance / np.pi))
+        half = self.frequency * time / 2
+        frequency, width = 2 / period * abs(np.sin(half)), self.width * abs(np.cos(half)) * time / period
+        weight = self.weight * self.frequency * period / (2 * np.tan(half) * math.cos(advance))
+        # Harmonics beyond half the revolution frequency fold back.
+        bands = 2 / period * abs(np.sin(np.linspace(self.bands[:, 0], self.bands[:, 1], 64) * time / 2))
+        bands = np.column_stack([bands.min(axis=0), bands.max(axis=0)])
+        return replace(self, frequency=frequency, weight=weight, width=width, bands=bands)
 
 
 def torus_oscillators(
-    motion: SynchrotronMotion, shape: BunchShape, decay: float, blur: float = 0
-) -> Oscillators:
+    state: Equilibrium, bunch: int, shape: BunchShape, decay: float, level: int
+) -> tuple[Oscillators, SynchrotronMotion, float]:
     """An oscillator for each torus and azimuthal number, with the radiation damping rate `decay` in 1/s.
 
-    The lines of the azimuthal number m are m times as far apart as the dipole's. Without damping they are
-    widened by w = (m - 1) `blur`, so that they merge as soon. Twice a line of the width w, less one of 2w,
-    does that and damps no mode, to first order in w.
+    With them come the tori, and the distance in 1/s from the oscillators' poles at which they merge into a
+    continuum. Those of an undamped binomial bunch are spread out until they touch, and are more at a higher
+    `level` of refinement.
     """
+    angles, is_binomial = max(64, 4 * (shape.order + 2)), state.edge is not None
+    count = math.ceil(_BINOMIAL_TORI * 1.5 ** (level - 1)) if is_binomial else _TORI
+    motion = synchrotron_motion(state, bunch, count, angles)
+    spread = 2 * np.pi * motion.frequency_spread
+    if not is_binomial and (excess := _resolution(motion) / max(decay / 8, 0.01 * spread)) > 1:
+        motion = synchrotron_motion(state, bunch, min(math.ceil(_TORI * excess), _MOST_TORI), angles)
     # τ is even in the angle, so its Fourier coefficients are real.
     harmonics = np.fft.rfft(shape.polynomials(motion.tau)).real.T[1 : shape.order + 3] / motion.theta.size
-    pattern = (np.sqrt(2 * motion.weight * motion.falloff)[:, None] * harmonics).reshape(-1, shape.order)
-    m = np.arange(1, len(harmonics) + 1).repeat(motion.weight.size)
-    kept = (pattern**2).sum(axis=1) > _NEGLIGIBLE
-    frequency = m * np.tile(2 * np.pi * motion.frequency, len(harmonics))
-    if not blur:
-        return Oscillators(frequency[kept], decay * m[kept], pattern[kept])
-    dipole, higher = np.flatnonzero(kept & (m == 1)), np.flatnonzero(kept & (m > 1))
-    terms, counts = np.concatenate([dipole, higher, higher]), (dipole.size, higher.size, higher.size)
-    widths = np.repeat([0, blur, 2 * blur], counts) * (m[terms] - 1)
-    return Oscillators(frequency[terms], widths, pattern[terms], np.repeat([1.0, 2.0, -1.0], counts))
+    pattern = np.sqrt(2 * motion.weight * motion.falloff)[:, None] * harmonics
+    harmonic, torus = np.nonzero((pattern**2).sum(axis=2) > _NEGLIGIBLE)
+    m, omega = harmonic + 1, 2 * np.pi * motion.frequency
+    oscillators = Oscillators(m * omega[torus], decay * m, pattern[harmonic, torus])
+    if not is_binomial:
+        return oscillators, motion, 2 * _resolution(motion)
+    families = np.split(omega, np.flatnonzero(np.diff(motion.family)) + 1)
+    width = np.concatenate([abs(np.gradient(family)) / 2 for family in families]) + 1e-14 * omega
+    bands = np.outer(np.unique(m), [(omega - width).min().clip(0), (omega + width).max()])
+    return replace(oscillators, width=m * width[torus], bands=bands), motion, _BINOMIAL_RESOLUTION * spread
 
 
 def gaussian_oscillators(frequency: float, decay: float, order: int) -> Oscillators:
@@ -109,19 +131,3 @@ def _resolution(motion: SynchrotronMotion) -> float:
     usual = strength.sum() / (2 * np.pi * motion.frequency_spread + 1e-12)
     ripple = 2 * strength / np.maximum(usual * gaps * _RIPPLE, 1e-300)
     return float((gaps * np.log(np.maximum(ripple, 1))).max() / (2 * np.pi))
-
-
-def beside_band(band: tuple[float, float], resolution: float) -> Complex:
-    """The points s in 1/s that are one `resolution` outside either end of a `band` in rad/s."""
-    return resolution + 1j * np.array([max(band[0] - resolution, 0), band[1] + resolution])
-
-
-def mode_outside_band(loops: Complex) -> bool:
-    """Whether any of the loop gains by (point, size, size), taken `beside_band`, has a mode beyond it.
-
-    Inside the band, a mode hands its motion to the particles that keep step with it, which is Landau damping.
-    Outside there are none. The bunches' response falls off with the distance from the band, so a mode lies
-    beyond an end of it if the loop gain there is still above 1.
-    """
-    strong = loops[np.linalg.norm(loops, axis=(1, 2)) > 1]
-    return bool(strong.size and np.linalg.eigvals(strong).real.max() > 1)

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .....blocks.core.arrays import Array, Complex
-from .....blocks.core.evaluation import direct_and_mirror
 from ....machine.machine import Machine
 from ...stationary.synchrotron import synchrotron_motion
+from ..bunch.bunch import filter_response
 from ..coupling import Coupling
 from .root_search import ModeRoots
 
@@ -40,18 +39,9 @@ def first_order(
     numbers, sideband = np.arange(machine.fill.bunches), np.array([1j * azimuthal * frequency])
     impedance = replace(coupling, tolerance=_TOLERANCE)(numbers, sideband)
     volts = machine.fill.current * impedance @ (felt[a] * (p * excited)[b])
-    if azimuthal == 1:
-        volts += _feedback(machine, sideband)
+    if azimuthal == 1 and machine.feedback is not None:
+        volts += filter_response(machine.feedback, ring.revolution_period)(sideband)
     strength = ring.energy_slip / (ring.energy_voltage * ring.revolution_period) * volts
     shift = strength / (1j * frequency) * math.exp(-azimuthal * math.log(2) - math.lgamma(azimuthal))
     roots = sideband - azimuthal * decay + shift
     return ModeRoots(numbers, roots, roots, 2 * int((roots.real > 0).sum()), True)
-
-
-def _feedback(machine: Machine, s: Complex) -> Array:
-    """The bunch-by-bunch feedback's kick in V for each second of the centroid's offset."""
-    if machine.feedback is None:
-        return np.zeros_like(s)
-    system = machine.feedback.discretize(machine.ring.revolution_period).realization
-    upper, lower = (np.add(*direct_and_mirror(system, at))[..., 0, 0] for at in (s, s.conj()))
-    return (upper + lower.conj()) / 2

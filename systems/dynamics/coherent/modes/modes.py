@@ -114,7 +114,8 @@ def modes(
             first_order(coupling, frequency or dipole_frequency(machine), decay, int(azimuthal), *shape)
         )
     else:
-        refined = refine(BunchModel(model, coupling, state, decay, frequency), poles, fastest_only, precision)
+        bunches = BunchModel(model, coupling, state, decay, frequency, for_roots=True)
+        refined = refine(bunches, poles, fastest_only, precision)
     refined = refined._replace(
         limits=(
             *refined.limits,

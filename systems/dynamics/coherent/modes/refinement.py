@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .....blocks.core.arrays import chunks
+from ....analysis.roots.roots import Roots
 from ..bunch.models import BunchModel
-from ..bunch.vlasov import beside_band, mode_outside_band
-from .dispersion import MOST_OMITTED_GAIN, ByBunch, ByLine
+from .dispersion import MOST_OMITTED_GAIN
 from .own_loops import ImpedancePoles
 from .root_search import ModeRoots, RootSearch
-from .train import make_train
+from .train import Train, make_train
+from .undamped import ContinuumSearch
 
 _FINEST_LEVEL = 3
 """It has 1.7 times the polynomials and four times the kinds of bunch of level 1."""
@@ -51,25 +51,25 @@ def refine(
         return rate - (abs(rate) + model.decay) / 4
 
     while True:
-        search = RootSearch(make_train(model, level), poles, level)
+        search = _search(make_train(model, level), poles, level)
         if fastest_only and precision:
             # Many unequal bunches crowd their roots beside their poles, where telling them apart is slow.
             search = replace(search, least=(1 - precision) * search.slowest.real)
         found = search.solve_fastest(lowest_compared) if fastest_only else search.solve()
-        coarse = coarse or RootSearch(make_train(model, 0, search.train), poles, 0)
+        coarse = coarse or _search(make_train(model, 0, search.train), poles, 0)
         rate, dominant = float(found.fastest.real.max()), found.dominant
         near = dominant.s.real > (search.abscissa or max(lowest_compared(rate), search.least))
-        dominant = dominant.only(np.flatnonzero(near)[:_COMPARED])
-        if dominant.s.size and dominant.s[0].real >= rate:
-            change = min(abs(coarse.fastest_near(dominant) - rate), abs(rate) + model.decay)
-        else:
-            change = abs(coarse.slowest.real - search.slowest.real)
+        change = _change(rate, dominant.only(near), search, coarse, model.decay)
+        root = found.fastest[found.fastest.real.argmax()]
+        unresolved = search.resolution
+        if rate > 0:  # A root that grows has the resolution of its own frequency.
+            unresolved = float(search.equation.bent(np.array([search.abscissa + 1j * root.imag])).real[0])
         # A root far slower than radiation, such as a tuner's, meets the beam's static response, whose error
         # is relative.
-        slowness = abs(found.fastest[found.fastest.real.argmax()]) * _GOAL / _LEAST
-        uncertainty = max(change, search.abscissa, _LEAST * (abs(rate) + min(model.decay, slowness)))
-        goal = max(_GOAL * (abs(rate) + model.decay) * (1 + (search.loop.size > 300)), search.abscissa)
-        goal = max(min(goal, max(abs(rate), goal / 10, search.abscissa)), precision * abs(rate))
+        slowness = abs(root) * _GOAL / _LEAST
+        uncertainty = max(change, unresolved, _LEAST * (abs(rate) + min(model.decay, slowness)))
+        goal = max(_GOAL * (abs(rate) + model.decay) * (1 + (search.loop.size > 300)), unresolved)
+        goal = max(min(goal, max(abs(rate), goal / 10, unresolved)), precision * abs(rate))
         if level == _FINEST_LEVEL or uncertainty <= goal:
             break
         coarse, level = search, level + 1
@@ -81,40 +81,31 @@ def refine(
             f"the impedance couples the {search.train.kind.size} different bunches strongly at more than "
             f"the {search.loop.size // 2} lines that can be solved for"
         )
-    lost = _landau_damping_lost(search.loop, search.abscissa)
-    found = found if lost is None else _with_bands(found, search)
-    return Refined(found, float(uncertainty), tuple(limits), search.abscissa, lost)
+    lost = search.landau_damping_lost() if isinstance(search, ContinuumSearch) else None
+    return Refined(found, float(uncertainty), tuple(limits), search.resolution, lost)
 
 
-def _with_bands(found: ModeRoots, search: RootSearch) -> ModeRoots:
-    """A mode that neither grows nor has left the particles' frequencies gets their mean.
+def _change(rate: float, dominant: Roots, search: RootSearch, coarse: RootSearch, decay: float) -> float:
+    """How far in 1/s the fastest `rate` may be off, judged by the `dominant` roots at the `coarse` level."""
+    transfer = search.is_transfer(dominant.s)
+    slow, others = (dominant.only(np.flatnonzero(part)[:_COMPARED]) for part in (transfer, ~transfer))
+    change = abs(coarse.slowest.real - search.slowest.real)
+    if search.is_transfer(np.array(rate)):
+        # Kramers' rate across a barrier depends on it exponentially, and a basis gets it only to a factor.
+        # Whether the transfer grows depends on the static response alone, so its sign is far better known.
+        ratio, shift = coarse.slowest.real / search.slowest.real, 0.0
+        if slow.s.size and ratio > 0:
+            shift = abs(coarse.fastest_near(slow._replace(s=slow.s * ratio)) / ratio - slow.s[0].real)
+        if ratio > 0 and shift < abs(rate):
+            change = abs(rate) - (abs(rate) - shift) * min(ratio, 1 / ratio)
+        else:
+            change = max(change, min(shift, decay))
+    if not others.s.size:
+        return change
+    first = others.s[0].real
+    shift = min(abs(coarse.fastest_near(others) - first), abs(first) + decay)
+    return shift if first >= rate else max(change, first + max(shift, _LEAST * decay) - rate)
 
-    Its roots are then only the poles that stand for a continuum, at any harmonic of the synchrotron
-    frequency.
-    """
-    bands = np.array([bunch.band for bunch in search.train.kinds])
-    low, high = bands[:, 0].min() - search.abscissa, bands[:, 1].max() + search.abscissa
-    fastest, poles = found.fastest.copy(), search.train.kinds[0].poles
-    fastest.real[abs(fastest.real) < 1e-6 * search.abscissa] = 0  # What rounding left of a pole on the axis.
-    harmonic = np.maximum(np.ceil(fastest.imag / high), 1)
-    hidden = poles[~search.train.kinds[0].out.any(axis=1)]
-    if hidden.size:
-        fastest[(fastest.real == 0) & (harmonic * low <= fastest.imag)] = 1j * abs(hidden[0].imag)
-    return found._replace(fastest=fastest)
 
-
-def _landau_damping_lost(loop: ByBunch | ByLine, resolution: float) -> bool | None:
-    """For any bunch in its own wake, and for any coupled-bunch mode. None if the bunches have no band."""
-    train = loop.train
-    bands = [bunch.band for bunch in train.kinds if bunch.band is not None]
-    if not bands:
-        return None
-    if any(bunch.mode_outside_band for bunch in train.kinds):
-        return True
-    if not train.coupling.waves:
-        return False
-    points = beside_band((min(low for low, _ in bands), max(high for _, high in bands)), resolution)
-    # The sectors that are not listed are these, at negative frequencies.
-    count = train.repeats // 2 + 1
-    sectors, s = np.tile(np.arange(count), 4), np.append(points, points.conj()).repeat(count)
-    return any(mode_outside_band(loop(sectors[part], s[part])) for part in chunks(s.size, loop.size**2))
+def _search(train: Train, poles: ImpedancePoles, level: int) -> RootSearch:
+    return (ContinuumSearch if train.continua else RootSearch)(train, poles, level)

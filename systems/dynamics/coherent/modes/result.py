@@ -60,8 +60,9 @@ class Modes(Judged, Tabulated):
     uncertainty
         That of the fastest rate, in 1/s, from a change of the basis. The formulas have none, and give 0.
     resolution
-        In 1/s. Without damping, slower growth cannot be told from none, and is given as 0. So is any decay,
-        since single particles ring on.
+        In 1/s. Without damping, slower growth at a frequency of the particles, or at a harmonic of one,
+        cannot be told from none, and is given as 0. So is any decay, since single particles ring on. Between
+        those bands, a ring with no radiation has its growth resolved however slow it is.
     landau_damping_lost
         Whether a mode grows, or a dipole mode lies outside the band of the particles' own frequencies, where
         nothing takes up its motion. None but for the model "vlasov" on a ring without damping.

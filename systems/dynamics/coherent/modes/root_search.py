@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .....blocks.core.arrays import Array, Complex, Integers, chunks
+from .....blocks.core.arrays import Array, Complex, Integers, Real, chunks
 from ....analysis.roots import roots
 from ....analysis.roots.contours import graded_heights
 from ....analysis.roots.roots import NO_ROOTS, Roots
@@ -25,8 +25,12 @@ _SLOWEST_STARTS = 3
 """Each sector's search starts from so many of a bunch's least damped poles, and from its dipole's."""
 _SHARP = 10
 """Poles of the impedance that decay up to so many times as fast as a bunch are searched from, and listed."""
+_TRANSFER = 0.25
+"""In one well, all of a bunch's own motion is faster than this share of the radiation damping rate."""
 _EXTRA_WORK = 2_000_000
 """Roots that decay faster than a bunch alone are polished for this many matrix entries: about a second."""
+_BEHIND = 12
+"""An uneven fill has so many such roots polished, besides two for each bunch."""
 _FEW_SECTORS = 64
 """With more, such roots are followed from the bunch's poles alone, which is twenty times as quick."""
 _CHUNK = 100_000
@@ -69,10 +73,20 @@ class RootSearch:
         # Many undamped bunches put as many poles on the axis, and the line must keep clear of them.
         return max(resolution, 1e-4 * self._frequency) if resolution and self._is_uneven else resolution
 
+    @property
+    def resolution(self) -> float:
+        """The growth rate in 1/s above which no root is hidden."""
+        return self.abscissa
+
+    @cached_property
+    def unresolved(self) -> Callable[[Real], Real] | None:
+        """As for `roots.Equation`."""
+        return None
+
     @cached_property
     def loop(self) -> ByBunch | ByLine:
-        poles, near = self.of_impedance, self._floor + self._decay / 4
-        heights = graded_heights(self._shared_poles - near, 4 * self._frequency)
+        poles, near = self.of_impedance, self._floor + self.resolution - self.abscissa + self._decay / 4
+        heights = graded_heights(self._shared_poles(self._floor) - near, 4 * self._frequency)
         heights = heights[np.unique(np.linspace(0, heights.size - 1, 40).astype(int))]
         sharp = poles.s.real > np.minimum(
             self._slow_rate, -abs(poles.s.imag).clip(max=4 * self._frequency) / 4
@@ -84,25 +98,31 @@ class RootSearch:
 
     @cached_property
     def equation(self) -> roots.Equation:
+        return self._equation(self._floor)
+
+    def _equation(self, floor: float) -> roots.Equation:
+        """The equation whose roots can be counted down to the rate `floor` in 1/s."""
         train, sectors = self.train, np.arange(self.train.repeats // 2 + 1)
         poles, copies = self._bunch_poles
-        listed = poles.real > self._floor
+        listed = self._right_of(poles, floor)
         own = Roots(sectors.repeat(listed.sum()), np.tile(poles[listed], sectors.size))
+        # A mode that the impedance damps lies behind the roots of all the patterns that it leaves alone.
+        extra = 2 * train.kind.size + (_BEHIND if self._is_uneven else 1)
         return roots.Equation(
             self.loop,
             self.loop.size,
             2 * sectors % train.repeats == 0,
             self.abscissa,
-            self._floor,
+            floor,
             _PRECISION * self._decay,
             self._frequency,
             np.pi / train.kinds[0].period,
-            self._shared_poles,
+            self._shared_poles(floor),
             own.joined(self._impedance_poles),
             np.append(np.tile(copies[listed], sectors.size), np.ones(self._impedance_poles.s.size)),
             work=self.loop.work,
-            extra_estimates=min(2 * train.kind.size + 1, _EXTRA_WORK // self.loop.size**2)
-            * (sectors.size <= _FEW_SECTORS),
+            extra_estimates=min(extra, _EXTRA_WORK // self.loop.size**2) * (sectors.size <= _FEW_SECTORS),
+            unresolved=self.unresolved,
         )
 
     def solve_fastest(self, lowest: Callable[[float], float]) -> ModeRoots:
@@ -122,9 +142,15 @@ class RootSearch:
         """Count the roots that grow, and find each sector's least damped ones, from those at the `start`."""
         equation, train = self.equation, self.train
         known, alone, located = start or self._from_poles()
-        found = roots.solve(equation, self._strong_sectors(), known, self._is_beam_root)
+        strong = self._strong_sectors()
+        if self._is_uneven or self.abscissa:
+            found = roots.solve(equation, strong, known, self._is_beam_root)
+        else:
+            found = roots.solve(
+                equation, strong, known, self._is_eligible, partial(self._below_floor, strong)
+            )
         poles, copies = self._bunch_poles
-        own = copies[poles.real > self.abscissa].sum() + sum(train.kinds[k].unlisted for k in train.kind)
+        own = copies @ self._right_of(poles, self.abscissa) + sum(train.kinds[k].unlisted for k in train.kind)
         unstable = int((2 - equation.real) @ (found.winding + own))
 
         listed = found.roots.only(~equation.real[found.roots.rows] | (found.roots.s.imag >= 0))
@@ -135,15 +161,21 @@ class RootSearch:
         rates, turning = listed.s.real, abs(listed.s.imag)
         s = rates * ((rates < 0) | (rates >= self.abscissa)) + 1j * turning * (turning > still)
         fastest = fastest_by_mode(s, harmonics, beam, train.coupling.slots, alone)
-        # Patterns that no search could tell apart remain at the pole. Rigid bunches have no such spare ones.
-        if (
-            self._is_uneven
-            and not located
-            and train.kinds[0].steps.size > 2
-            and fastest.real.max() < alone.real
-        ):
-            fastest[fastest.real.argmax()] = alone
+        if self._is_uneven and train.kinds[0].steps.size > 2:
+            # Patterns that no search could tell apart remain at the pole. Rigid bunches have no spare ones.
+            # So a mode has that rate at least, unless a root of its own is known to have left the pole.
+            others = poles[poles.real < alone.real - self._decay / 2]
+            from_pole = beam & (abs(turning - alone.imag) < self._frequency / 2)
+            from_pole &= abs(s[:, None] - others).min(axis=1, initial=np.inf) > self._decay / 20
+            least = fastest_by_mode(s, harmonics, from_pole, train.coupling.slots, alone)
+            np.copyto(fastest, least, where=least.real > fastest.real)
+            if not located and fastest.real.max() < alone.real:
+                fastest[fastest.real.argmax()] = alone
         return ModeRoots(harmonics.strongest, s, fastest, unstable, found.certain, listed.only(beam))
+
+    def is_transfer(self, s: Array) -> Array:
+        """Which of the roots `s` are so slow that they only move charge between two wells."""
+        return np.maximum(abs(s), abs(self.slowest)) < _TRANSFER * self._radiation
 
     def fastest_near(self, dominant: Roots) -> float:
         """The highest rate in 1/s among the `dominant` roots of another level, once polished at this one."""
@@ -156,6 +188,15 @@ class RootSearch:
         )
         beside, converged = roots.polish(self.equation, lost, at_poles=True)
         return float(np.real(np.concatenate([found.s, beside.s, lost.s[~converged]])).max(initial=-np.inf))
+
+    def _right_of(self, s: Complex, line: float) -> Array:
+        """Which of the points `s` lie right of the contour along Re s = `line`."""
+        return s.real > (line if self.unresolved is None else np.maximum(line, self.unresolved(s.imag)))
+
+    @property
+    def _radiation(self) -> float:
+        """The ring's radiation damping rate in 1/s."""
+        return 1 / self.train.coupling.machine.ring.damping_time
 
     @property
     def _is_uneven(self) -> bool:
@@ -179,28 +220,28 @@ class RootSearch:
         poles = self._bunch_poles[0]
         poles = poles[poles.real <= self.abscissa]
         if not poles.size:
-            return complex(-1 / self.train.coupling.machine.ring.damping_time, self._frequency)
+            return complex(-self._radiation, self._frequency)
         pole = poles[poles.real.argmax()]
         return complex(min(pole.real, 0), abs(pole.imag))
 
     @cached_property
     def _decay(self) -> float:
         """The scale of rates in 1/s: the slowest bunch's decay, or radiation's if that is slower."""
-        return max(min(-self.slowest.real, 1 / self.train.coupling.machine.ring.damping_time), self.abscissa)
+        return max(min(-self.slowest.real, self._radiation), self.resolution)
 
     @cached_property
     def _floor(self) -> float:
-        """Roots are counted down to this rate. Further left the bunches' own poles crowd the line."""
+        """All sectors are counted down to this rate. Further left the bunches' own poles crowd the line."""
         gap = (0.05 if self._is_uneven else 0.2) * self._decay
         floor = max(self.slowest.real + gap, self.least)
         return self.abscissa if floor > 0 else floor
 
-    @cached_property
-    def _shared_poles(self) -> Complex:
+    def _shared_poles(self, floor: float) -> Complex:
+        """The bunches' poles left of the `floor`, as `roots.Equation` takes them."""
         poles = self._bunch_poles[0]
-        poles = np.append(poles[(poles.real <= self._floor) & (poles.imag >= 0)], self.slowest)
+        poles = np.append(poles[(poles.real <= floor) & (poles.imag >= 0)], self.slowest)
         # One of many bunches is a weak pole, and the contour finds by itself where it must look closer.
-        deepest = self._floor - self._decay / 2 if self._is_uneven else self._floor - _PRECISION * self._decay
+        deepest = floor - self._decay * (0.5 if self._is_uneven else _PRECISION)
         return np.minimum(np.real(poles), deepest) + 1j * np.imag(poles)
 
     @cached_property
@@ -235,11 +276,11 @@ class RootSearch:
         """The sectors in which the loop gain along the floor is too high to rule out a root right of it."""
         train, equation = self.train, self.equation
         sectors = np.arange(equation.real.size)
-        if self._is_uneven:
+        if self._is_uneven or (train.continua and sectors.size <= _FEW_SECTORS):
             return sectors
         heights, loop = equation.heights(self._floor), self.loop
         assert isinstance(loop, ByBunch)
-        s = self._floor + 1j * np.union1d(heights, -heights)
+        s = equation.bent(self._floor + 1j * np.union1d(heights, -heights))
         responses, gains = train.responses(s)[:, 0], np.zeros(sectors.size)
         for part in chunks(s.size, sectors.size * loop.work, _CHUNK):
             with np.errstate(all="ignore"):
@@ -250,6 +291,21 @@ class RootSearch:
             squares = (loops.real**2 + loops.imag**2).reshape(wakes.shape).sum(axis=(1, 3))
             gains = np.maximum(gains, np.sqrt(squares.max(axis=0)))
         return np.union1d(np.flatnonzero(~(gains < _WEAK)), equation.poles.rows)
+
+    def _below_floor(self, strong: Integers, known: Roots) -> tuple[roots.Equation, Integers]:
+        """An even fill's equation with a floor below each sector's fastest root, and the sectors to count.
+
+        In those that are not `strong`, the roots stay close to the poles, and most were found from there.
+        """
+        size = self.equation.real.size
+        missed = known.only(self._is_beam_root(known)).fastest(size) < self.slowest.real - self._decay / 4
+        rows = np.union1d(strong, np.flatnonzero(missed))
+        lowest = known.only(self._is_eligible(known)).fastest(size)[rows].min(initial=self._floor)
+        return self._equation(max(lowest, self._slow_rate, self.least)), rows
+
+    def _is_eligible(self, found: Roots) -> Array:
+        """Which roots end a sector's search. A transfer does not, as the next root may be about to grow."""
+        return self._is_beam_root(found) & ~self.is_transfer(found.s)
 
     def _from_poles(self) -> tuple[Roots, complex, bool]:
         """The roots that have moved only a little from a pole.

@@ -13,6 +13,7 @@ from ...stationary.binomial import line_shares
 from ...stationary.equilibrium import Equilibrium
 from ...stationary.interpolation import EvenInterpolant
 from ..bunch.bunch import Bunch, filter_matrices
+from ..bunch.continuum import Continuum
 from ..bunch.models import BunchModel
 from ..bunch.shape import BunchShape, potential_per_volt, slip_speed
 from ..coupling import Coupling
@@ -53,6 +54,11 @@ class Train:
     def ports(self) -> int:
         return max(bunch.out.shape[1] for bunch in self.kinds)
 
+    @property
+    def continua(self) -> list[Continuum]:
+        """That of each kind, or none if the bunches are poles and residues."""
+        return [bunch.continuum for bunch in self.kinds if bunch.continuum is not None]
+
     @cached_property
     def felt(self) -> Complex:
         """ΔΦ for each volt of a wave, by (bunch, channel, port)."""
@@ -67,6 +73,13 @@ class Train:
 
     def responses(self, s: Array) -> Complex:
         """G by (s, kind, port, port)."""
+        if self.continua:
+            # These take far longer than poles do, so G(s*) = G(s)* is worth using.
+            points, where = np.unique(s.real + 1j * abs(s.imag), return_inverse=True)
+            each = np.zeros((points.size, len(self.kinds), self.ports, self.ports), complex)
+            for k, continuum in enumerate(self.continua):
+                each[:, k, : (ports := continuum.ports.shape[1]), :ports] = continuum(points)
+            return np.where((s.imag < 0)[:, None, None, None], each[where].conj(), each[where])
         points, where = np.unique(s, return_inverse=True)
         steps, residues = self._terms
         shares = 1 / (np.expm1(points * self.kinds[0].period)[:, None] - steps[:, None])
@@ -110,7 +123,7 @@ def make_train(model: BunchModel, level: int = 1, finer: Train | None = None) ->
         kinds.append(model.bunch(index, level, like))
         if like is None:
             counted[index] = kinds[-1]
-    if machine.feedback is not None:
+    if machine.feedback is not None and kinds[0].continuum is None:
         frequency = model.frequency if state is None else slip_speed(ring) / length.min()
         feedback = filter_matrices(machine.feedback, ring, frequency)
         kinds = [bunch.with_feedback(ring, feedback) for bunch in kinds]
