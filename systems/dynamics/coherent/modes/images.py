@@ -54,7 +54,8 @@ def with_images(refined: Refined, model: BunchModel, loops: Mapping[str, OwnLoop
     left = [[each for each in group if not _is_with_periodic_gains(each, search)] for group in groups]
     estimates = [Aliasing(group, refined.found, dipole) for group in left if group]
     estimates.sort(key=lambda each: (each.is_strong, each.uncertainty))
-    can_count = search is not None and not isinstance(search.loop, WithPeriodicGains)
+    # The lattice has neither changing gains, nor a contour that bends around a continuum.
+    can_count = search and not isinstance(search.loop, WithPeriodicGains) and not search.train.continua
     if search and can_count and _matters(estimates[-1], refined, model.decay):
         count = _Count(estimates[-1], refined, search, model, loops)
         if count.is_possible:

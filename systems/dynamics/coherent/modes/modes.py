@@ -109,7 +109,7 @@ def modes(
     if machine.feedback is not None:
         loops[FEEDBACK] = feedback_loop(machine)
 
-    bunches = BunchModel(model, coupling, state, decay, frequency)
+    bunches = BunchModel(model, coupling, state, decay, frequency, for_roots=True)
     if model in FORMULAS:
         shape = float(state.centroid[0]) if state else 0, length
         refined = Refined(
