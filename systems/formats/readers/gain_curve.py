@@ -11,6 +11,7 @@ from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ..tables.columns import Columns, Role, Units, find_columns, given_units, scale_of
 from ..tables.curves import in_order
+from ..tables.headers import take, take_sign
 from ..tables.sources import read_tables, several
 from ..tables.table import FileTable
 from ..tables.unused import record_tables, warn_of_unused
@@ -19,10 +20,27 @@ from ..units import plain
 from .common import blamed_on
 
 _NO_POWER = r"gain|phase|refl|efficien|\bdc\b|volt|current|deg\b|rad\b"
-_INPUT = Role("input power", r"^p ?(in|d|drv)\b|\bin\b(?! (dbm|dbw|[mk]?w)\b)|input|drive", ("W",), _NO_POWER)
-_OUTPUT = Role("output power", r"^p ?(out|o|fwd|f)\b|\bout\b|output|forward", ("W",), _NO_POWER)
+_POWER_WORDS = "p|power|level|amplifier|klystron|tube"
+_INPUT = Role(
+    "input power",
+    r"^p ?(in|d|drv)\b|\bin\b(?! (dbm|dbw|[mk]?w)\b)|input|drive",
+    ("W",),
+    _NO_POWER,
+    f"{_POWER_WORDS}|in|input|d|drv|drive",
+)
+_OUTPUT = Role(
+    "output power",
+    r"^p ?(out|o|fwd|f)\b|\bout\b|output|forward",
+    ("W",),
+    _NO_POWER,
+    f"{_POWER_WORDS}|o|out|output|f|fwd|forward",
+)
 _PHASE = Role(
-    "phase", r"phase|^(d|delta |Δ|δ)?(phi|φ|theta)|angle|\bam ?(/|to)? ?pm\b", ("rad",), r"/ ?db|per db"
+    "phase",
+    r"phase|^(d|delta |Δ|δ)?(phi|φ|theta)|angle|\bam ?(/|to)? ?pm\b",
+    ("rad",),
+    r"/ ?db|per db",
+    "phase|shift|d|delta|δ|phi|φ|theta|angle|out|output|am|to|pm",
 )
 _DECIBELS = re.compile(r"(?<![a-z])db ?([mw])(?![a-z])", re.IGNORECASE)
 _MEND = 'units=["dBm", "kW", "deg"] or the like'
@@ -94,16 +112,15 @@ def read_gain_curve(
     found = find_columns(table, roles, columns)
     numbers, given = table.numbers(*found), given_units(table, units, ["dBm", "kW", "deg"])
     taken, delivered = (_watts(table, found[k], roles[k], given[k], numbers[k]) for k in (0, 1))
-    turned = np.exp(1j * numbers[2] * scale_of(table, found[2], _PHASE, given[2], _MEND)[0])
+    sign = take_sign(table, found[2], "lag", numbers[2])
+    turned = np.exp(1j * sign * numbers[2] * scale_of(table, found[2], _PHASE, given[2], _MEND)[0])
     taken, waves = in_order(table, taken, np.sqrt(scale * delivered) * turned, "input power", average_repeats)
     drive, waves = np.sqrt(taken[taken > 0]), waves[taken > 0]
     if drive.size < 3 or not waves.all():
         raise ValueError(f"{table.path}: give three rows or more with input power, and output power in each.")
     output, phase = np.abs(waves).astype(float), np.unwrap(np.angle(waves))
     gain, start = _small_signal(table, drive, output, phase)
-    warn_of_unused(
-        table, {k: role.name for k, role in zip(found, roles, strict=True)}, chosen=columns is not None
-    )
+    warn_of_unused(table, dict(zip(found, roles, strict=True)), columns, units)
     amperes = 1 / math.sqrt(cavity.forward_power)
     with blamed_on(table):
         curve = GainCurve(
@@ -119,6 +136,8 @@ def read_gain_curve(
 
 def _watts(table: FileTable, column: int, role: Role, given: str, values: Real) -> Real:
     stated = _DECIBELS.search(plain(table.labels[column]))
+    if stated:
+        take(table, column, rf"/? *{_DECIBELS.pattern}")
     if level := _DECIBELS.fullmatch(plain(given)) if given else stated:
         return 10 ** (np.minimum(values, 3000) / 10) * (1e-3 if level[1].lower() == "m" else 1)
     if stated:

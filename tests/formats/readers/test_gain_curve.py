@@ -63,3 +63,16 @@ def test_a_doubtful_table_is_named(tmp_path):
     write_table(path, "Pin (W),Pout (W),phase (deg)", [column[20:] for column in (*WATTS, X)])
     with pytest.warns(RingloopWarning, match="Add rows at a lower power"):
         read_gain_curve(path, LUMPED)
+
+
+def test_a_word_in_the_header_is_applied_or_named(tmp_path):
+    def read(header):
+        rows = "".join(f"{power},{50 * power},{power}\n" for power in (1, 2, 3, 4))
+        (path := tmp_path / "k.csv").write_text(f"{header}\n{rows}")
+        return read_gain_curve(path, LUMPED)
+
+    plain = read("Pin (W),Pout (kW),Phase (deg)")
+    for header in ("Pin (W),Pout (kW),Phase lag (deg)", "Pin (W),Pout (kW),-Phase (deg)"):
+        assert read(header).phase == pytest.approx([-angle for angle in plain.phase])
+    with pytest.warns(RingloopWarning, match="without regard to 'pulsed'"):
+        read("Pin (W),Pout pulsed (kW),Phase (deg)")
