@@ -145,7 +145,8 @@ def _of_remainders(
         abs(station.set_point) or abs(np.array([linear[node] for node in station.parts.voltages])).max() or 1
     )
     # A block that reaches the voltage only through another's changing slope must still be solved for.
-    weights = np.maximum(reach / voltage, 1e-3 / abs(values).max(axis=1, initial=1))
+    sizes = abs(values).max(axis=1, initial=1)
+    weights = np.where(reach * sizes > _SILENT**2 * voltage, reach / voltage, 1e-3 / sizes)
     remainders = solve_remainders(blocks, ripples, response.only(slice(len(inputs))), weights)
     return np.tile(response.only(slice(len(inputs), None))(remainders), repeats)
 

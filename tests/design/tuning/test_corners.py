@@ -56,6 +56,7 @@ def test_a_sampled_delay_drifts_by_at_least_what_was_asked():
         assert found == pytest.approx(wanted)
 
 
+@pytest.mark.filterwarnings("error::ringloop.blocks.RingloopWarning")
 def test_a_tuner_follows_the_current():
     machine = small_machine(detuning=-1e4, tuner=PID(0, 1e3))
     drives = [equilibrium(m).stations["main"].generator_current for m in (machine, Corner(0.0).of(machine))]

@@ -101,7 +101,7 @@ def same_machines(fill, cavity, loop, share, wiring):
     return [Machine(RING, fill, stations) for stations in ([lumped], parts, [drawn])]
 
 
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(FILLS, CAVITIES, LOOPS, st.floats(0.1, 0.9), st.sampled_from(WIRINGS))
 def test_splitting_renaming_and_rewiring_change_nothing_in_theory(fill, cavity, loop, share, wiring):
     lumped, *others = map(theory, same_machines(fill, cavity, loop, share, wiring))

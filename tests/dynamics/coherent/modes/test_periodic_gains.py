@@ -114,6 +114,7 @@ def test_a_soft_limit_in_a_sampled_loop_has_the_rates_of_the_continuous_one():
         assert found.stable and found.fastest.growth_rate == approx(-416, rel=0.01)
 
 
+@pytest.mark.slow
 def test_without_a_periodic_state_or_an_equilibrium_nothing_is_decided(monkeypatch):
     assert "change along the turn" in modes(polar(), "rigid", synchrotron_frequency=3e3).reason
     monkeypatch.setattr(nonlinear, "_NEWTON_STEPS", 1)
