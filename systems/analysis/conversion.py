@@ -11,9 +11,11 @@ from ...blocks.core import checks
 from ...blocks.core.arrays import Array
 from ...blocks.core.block import Block, BlockLike, as_block
 from ...blocks.core.evaluation import transfer_matrix
-from ...blocks.core.realization import DELAY, DIFFERENTIATOR, Realization, state_space, total_delay
+from ...blocks.core.realization import DELAY, DIFFERENTIATOR, Realization, realize, state_space, total_delay
+from ...blocks.core.steady import small_signal
 from ...blocks.core.zeros_and_poles import filter_coefficients
 from .margins.grid import default_span, frequency_grid, own_rates
+from .pade import HIGHEST_ORDER, with_pade
 from .poles.derivatives import polynomial_ratio
 
 if TYPE_CHECKING:
@@ -64,18 +66,23 @@ def to_frd(
     return control.frd(values.transpose(1, 2, 0), omega, **_labels(block, realization, name))
 
 
-def to_ss(system: BlockLike, name: str = "ringloop", iq: bool = False) -> "StateSpace":
+def to_ss(
+    system: BlockLike, name: str = "ringloop", iq: bool = False, pade: int | None = None
+) -> "StateSpace":
     """A block as a real state space of python-control, with its hidden modes.
 
     Parameters
     ----------
     system : Block or Diagram
-        Delay-free, or in the z-domain.
+        Delay-free or in the z-domain, unless `pade` is given.
     name : str
         The name of the result.
     iq : bool
         Whether to act on I and Q, so that each port becomes two. A block with complex coefficients or a
-        mirror part always does.
+        mirror part always does. `from_iq` is the way back.
+    pade : int, optional
+        The order of the Padé approximant that stands for each delay T. Its phase is good to a degree up to
+        about (pade - 1) / (5 T) in Hz. A block that is wholly in the z-domain keeps its exact delays.
 
     Returns
     -------
@@ -84,7 +91,7 @@ def to_ss(system: BlockLike, name: str = "ringloop", iq: bool = False) -> "State
     import control
 
     block = _checked("to_ss", system, name, iq)
-    realization = _in_real_form(block, iq, "to_ss")
+    realization = _in_real_form(block, iq, pade, "to_ss")
     if (realization.order == DIFFERENTIATOR).any():
         raise ValueError(
             "to_ss: a pure derivative has no state space. Give the PID a derivative_cutoff, or use to_tf."
@@ -100,18 +107,23 @@ def to_ss(system: BlockLike, name: str = "ringloop", iq: bool = False) -> "State
     return control.StateSpace(*matrices, **_labels(block, realization, name))
 
 
-def to_tf(system: BlockLike, name: str = "ringloop", iq: bool = False) -> "TransferFunction":
+def to_tf(
+    system: BlockLike, name: str = "ringloop", iq: bool = False, pade: int | None = None
+) -> "TransferFunction":
     """A block as a real transfer function of python-control. It warns if rounding changes the response.
 
     Parameters
     ----------
     system : Block or Diagram
-        Delay-free, or in the z-domain.
+        Delay-free or in the z-domain, unless `pade` is given.
     name : str
         The name of the result.
     iq : bool
         Whether to act on I and Q, so that each port becomes two. A block with complex coefficients or a
-        mirror part always does.
+        mirror part always does. `from_iq` is the way back.
+    pade : int, optional
+        The order of the Padé approximant that stands for each delay T. Its phase is good to a degree up to
+        about (pade - 1) / (5 T) in Hz. A block that is wholly in the z-domain keeps its exact delays.
 
     Returns
     -------
@@ -120,7 +132,7 @@ def to_tf(system: BlockLike, name: str = "ringloop", iq: bool = False) -> "Trans
     import control
 
     block = _checked("to_tf", system, name, iq)
-    realization = _in_real_form(block, iq, "to_tf")
+    realization = _in_real_form(block, iq, pade, "to_tf")
     outputs, inputs = realization.d.shape
     ratios = [[_ratio(realization, row, column) for column in range(inputs)] for row in range(outputs)]
     num, den = ([[ratio[part].real for ratio in row] for row in ratios] for part in (0, 1))
@@ -148,14 +160,23 @@ def _checked(owner: str, system: BlockLike, name: str, iq: bool) -> Block:
     return block
 
 
-def _in_real_form(block: Block, iq: bool, owner: str) -> Realization:
+def _in_real_form(block: Block, iq: bool, pade: int | None, owner: str) -> Realization:
+    if pade is not None and (pade := checks.whole(owner, "pade", pade)) > HIGHEST_ORDER:
+        raise ValueError(f"{owner}: pade is {pade}; give at most {HIGHEST_ORDER}, or use to_frd.")
     system = block.realization
     system.require_one_rate("state space or transfer function")
-    if system.sample_time is None and (system.order == DELAY).any():
-        raise ValueError(
-            f"{owner}: the block has a delay, or mixes s and z parts, which python-control cannot hold. "
-            "Use to_frd, or .discretize(sample_time) first."
-        )
+    if system.sample_time is None and (delays := np.count_nonzero(system.order == DELAY)):
+        if pade is None:
+            raise ValueError(
+                f"{owner}: the block has a delay, or mixes s and z parts, which python-control cannot hold. "
+                "Give the order of a Padé approximant, as pade=4; or use to_frd, or .discretize(sample_time)."
+            )
+        if delays * pade > _MOST_STATES:
+            raise ValueError(
+                f"{owner}: {delays} delays take {delays * pade} states, and the limit is {_MOST_STATES}. "
+                "Lower pade, or use to_frd."
+            )
+        system = realize(with_pade(small_signal(block.netlist(), block.resting_inputs()), pade))
     return system.as_iq() if iq or not system.is_real else system
 
 

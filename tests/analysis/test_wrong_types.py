@@ -44,7 +44,9 @@ CALLS = {
     "sensitivity": (systems.sensitivity, {"loop": LOOP}),
     "grid": (systems.frequency_grid, {"system": LOOP, "span": 1, "step": 0.1}),
     "to_frd": (systems.to_frd, {"system": LOOP, "frequency": [1], "name": "a", "iq": False}),
-    "to_ss": (systems.to_ss, {"system": LOOP, "name": "a", "iq": False}),
+    "to_ss": (systems.to_ss, {"system": LOOP, "name": "a", "iq": False, "pade": 2}),
+    "from_iq": (systems.from_iq, {"system": None}),
+    "bandwidth": (systems.closed_loop_bandwidth, {"loop": LOOP}),
     "to_tf": (systems.to_tf, {"system": LOOP, "name": "a", "iq": False}),
     "to_svg": (systems.to_svg, {"diagram": diagram(), "width": 500}),
     "root_locus": (

@@ -31,13 +31,20 @@ class Points(NamedTuple):
     crosses: Array
 
 
+class Least(NamedTuple):
+    """The least value of a curve, and its angular frequency."""
+
+    value: float
+    omega: float
+
+
 class Crossings(NamedTuple):
-    """The points with |L| = 1 and with L < 0, and the least |1 + L| with its angular frequency."""
+    """The points with |L| = 1 and with L < 0, the least |1 + L|, and the least 1 / |S - 1/2|."""
 
     unit_circle: Points
     negative_axis: Points
-    closest: float
-    closest_omega: float
+    closest: Least
+    disk: Least
 
 
 def eigenloci(matrices: Array) -> Array:
@@ -65,7 +72,8 @@ def find_crossings(system: Realization, reach: float) -> Crossings:
         response, np.append(-omega[below], omega), np.concatenate([matrices[below].conj(), matrices])
     )
     circle, axis = _on_both_sides(found.unit_circle), _on_both_sides(found.negative_axis)
-    return Crossings(circle, axis, found.closest, abs(found.closest_omega))
+    closest, disk = (least._replace(omega=abs(least.omega)) for least in (found.closest, found.disk))
+    return Crossings(circle, axis, closest, disk)
 
 
 def _on_both_sides(points: Points) -> Points:
@@ -95,8 +103,8 @@ def crossings_of(response: Curve, omega: Array, matrices: Array) -> Crossings:
         sampled = eigenloci(matrices)
         real = zeros(_sine)
         negative = (real.value.real < 0) & (abs(real.value) < 1 / NEGLIGIBLE)
-        closest = _least(lambda points: _distance(response(points)), omega, _distance(matrices))
-        return Crossings(zeros(_excess), Points(*(part[negative] for part in real)), *closest)
+        least = _least(lambda points: _distances(response(points)), omega, _distances(matrices))
+        return Crossings(zeros(_excess), Points(*(part[negative] for part in real)), *least)
 
 
 def _excess(loci: Array) -> Array:
@@ -109,14 +117,26 @@ def _sine(loci: Array) -> Array:
     return np.where(size > NEGLIGIBLE, loci.imag / size, 2)
 
 
-def _distance(matrices: Array) -> Array:
-    """The smallest singular value of 1 + L."""
+def _distances(matrices: Array) -> Array:
+    """Along a new first axis: the smallest singular value of 1 + L, and the disk margin 1 / μ(S - 1/2).
+
+    With one uncertainty on I and one on Q, μ is the largest singular value once the two channels are scaled
+    so that the entries off the diagonal are of one size.
+    """
     if matrices.shape[-1] == 1:
-        return abs(1 + matrices[..., 0, 0])
+        distance = abs(1 + matrices[..., 0, 0])
+        return np.stack([distance, 2 * distance / abs(1 - matrices[..., 0, 0])])
     a, b, c, d = (matrices[..., row, column] + (row == column) for row, column in np.ndindex(2, 2))
+    determinant, largest, cross = a * d - b * c, _largest_gain(a, b, c, d), np.sqrt(b * c)
+    disk = abs(determinant) / _largest_gain(d - determinant / 2, cross, cross, a - determinant / 2)
+    both = np.stack([np.where(largest == 0, 0, abs(determinant) / largest), np.where(largest == 0, 0, disk)])
+    return np.where(np.isnan(both), np.inf, both)
+
+
+def _largest_gain(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """The largest singular value of [[a, b], [c, d]]."""
     upper, lower = abs(a) ** 2 + abs(b) ** 2, abs(c) ** 2 + abs(d) ** 2
-    largest = np.sqrt((upper + lower) / 2 + np.hypot((upper - lower) / 2, abs(a * c.conj() + b * d.conj())))
-    return np.where(largest == 0, 0, np.nan_to_num(abs(a * d - b * c) / largest, nan=np.inf))
+    return np.sqrt((upper + lower) / 2 + np.hypot((upper - lower) / 2, abs(a * c.conj() + b * d.conj())))
 
 
 def _zeros(curve: Curve, x: Array, y: Array) -> tuple[Array, Array]:
@@ -152,14 +172,19 @@ def _dips(x: Array, y: Array) -> tuple[Array, Array]:
     return k, y[k] - steepest * (before + after)
 
 
-def _least(curve: Curve, x: Array, y: Array) -> tuple[float, float]:
-    """The least value of a curve that the samples resolve, and where it is."""
-    dips, floors = _dips(x, y)
-    dips = dips[np.argsort(floors)[: min(_CANDIDATES, np.count_nonzero(floors < y.min()))]]
-    lowest = np.flatnonzero(y == y.min())
-    places = np.append(x[lowest[abs(x[lowest]).argmin()]], _zoom(curve, x[dips - 1], x[dips + 1]))
-    values = np.nan_to_num(curve(places), nan=np.inf)
-    return float(values.min()), float(places[values.argmin()])
+def _least(curves: Curve, x: Array, samples: Array) -> list[Least]:
+    """The least value of each of several curves that the `samples` resolve. They share each evaluation."""
+    dips, lowest = [], []
+    for y in samples:
+        found, floors = _dips(x, y)
+        dips.append(found[np.argsort(floors)[: min(_CANDIDATES, np.count_nonzero(floors < y.min()))]])
+        lowest.append(min(x[y == y.min()], key=abs))
+    own, every = np.repeat(np.arange(len(dips)), [each.size for each in dips]), np.concatenate(dips)
+    zoomed = _zoom(lambda points: np.choose(own, curves(points)), x[every - 1], x[every + 1])
+    places = np.append(lowest, zoomed)
+    values = curves(places)
+    values = np.where(np.isnan(values), np.inf, values)
+    return [Least(float(each.min()), float(places[each.argmin()])) for each in values]
 
 
 def _zoom(curve: Curve, low: Array, high: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Gain, phase, delay and modulus margins from every crossing at both signs of frequency, and sensitivity."""
+"""Gain, phase, delay, modulus and disk margins from every crossing at both signs of frequency."""
 
 import math
 from collections.abc import Callable
@@ -39,7 +39,7 @@ class Margins(Judged, Tabulated):
     """How far the loop 1 + L is from instability. As a condition it is true only if the loop is stable.
 
     A loop that is not stable has no margin: `gain` is at most 1, `phase_deg` at most 0, `gain_down` is 1,
-    and `delay` and `modulus` are 0.
+    and `delay`, `modulus` and `disk` are 0.
 
     Attributes
     ----------
@@ -68,7 +68,11 @@ class Margins(Judged, Tabulated):
         The offset in Hz beyond which L is too small to set a margin, or at which a sweep ends.
     cut_short : bool
         Whether a sweep ends before the crossing that sets `gain`. With |L| at its end, `gain` is then 1/|L|
-        and `modulus` at most 1 - |L|, which are safe as long as |L| rises no more.
+        and `modulus` at most 1 - |L|, which are safe as long as |L| rises no more. So is `disk`.
+    disk, disk_frequency : float
+        The balanced disk margin α = 1 / max |S - 1/2| with S = 1/(1 + L), and where it is set, in Hz. L may
+        be multiplied by (1 + δ/2) / (1 - δ/2) for any complex |δ| < α, which changes gain and phase together
+        (Seiler, Packard and Gahinet, 2020). With a mirror part, I and Q each have a δ of their own.
     """
 
     verdict: Verdict
@@ -89,6 +93,8 @@ class Margins(Judged, Tabulated):
     phase_crossings: Real
     searched: float
     cut_short: bool = False
+    disk: float = 0.0
+    disk_frequency: float | None = None
 
     def table(self) -> Table:
         """The verdict and each margin with its frequency, as they are printed."""
@@ -103,6 +109,7 @@ class Margins(Judged, Tabulated):
             ("phase", f"{self.phase_deg:.4g}°", self.phase_frequency),
             ("delay", quantity(self.delay, "s"), self.delay_frequency),
             ("modulus", "at least " * self.cut_short + f"{self.modulus:.4g}", self.modulus_frequency),
+            ("disk", "at least " * self.cut_short + f"{self.disk:.4g}", self.disk_frequency),
         ]
         shown = [
             (name, "no limit", "") if at is None else (name, text, _frequency(at)) for name, text, at in rows
@@ -206,6 +213,8 @@ def _from_sweeps(block: Block) -> Margins:
     result = _summary(verdict, [found], 2 * math.pi * min(map(abs, loop.band)), 0)
     if result.stable and end_gain * result.gain > 1:
         result = replace(result, gain=1 / end_gain, gain_frequency=end, cut_short=True)
+        if (disk := 2 * (1 - end_gain) / (1 + end_gain)) < result.disk:
+            result = replace(result, disk=disk, disk_frequency=end)
         if 1 - end_gain < result.modulus:
             return replace(result, modulus=1 - end_gain, modulus_frequency=end)
     return result
@@ -240,9 +249,12 @@ def _reach(bound: Callable[[float], float], level: float, start: float, widest: 
 
 
 def _least_relevant_gain(parts: list[Crossings]) -> float:
-    """The |L| below which no further crossing can change a margin."""
+    """The |L| below which no further crossing can change a margin.
+
+    That holds for the disk margin too, since the disk never reaches past a crossing of the negative axis.
+    """
     sizes = abs(np.concatenate([part.negative_axis.value for part in parts]))
-    return min(sizes[sizes < 1].max(initial=0), 1 - min(part.closest for part in parts))
+    return min(sizes[sizes < 1].max(initial=0), 1 - min(part.closest.value for part in parts))
 
 
 def _with_ends(found: Crossings, nyquist: float) -> Crossings:
@@ -272,7 +284,7 @@ def _far_reach(distant: Realization) -> float:
 
 def _moved_to_infinity(far: Crossings) -> Crossings:
     circle, axis = (points._replace(omega=np.full(points.omega.size, np.inf)) for points in far[:2])
-    return Crossings(circle, axis, far.closest, math.inf)
+    return Crossings(circle, axis, *(least._replace(omega=math.inf) for least in (far.closest, far.disk)))
 
 
 def _search(system: Realization, scale: float, far: Crossings, stable: bool) -> tuple[Crossings, float]:
@@ -309,7 +321,8 @@ def _summary(verdict: Stability, parts: list[Crossings], reach: float, far_gain:
     circle, axis = (
         Points(*map(np.concatenate, zip(*(part[kind] for part in parts), strict=True))) for kind in (0, 1)
     )
-    closest = min(parts, key=lambda part: part.closest)
+    closest = min((part.closest for part in parts), key=lambda least: least.value)
+    disk = min((part.disk for part in parts), key=lambda least: least.value)
     factors, angles = 1 / abs(axis.value), np.angle(-circle.value)
     up = _smallest(factors, axis.omega, factors > 1)
     down = _smallest(1 / factors, axis.omega, factors < 1)
@@ -332,16 +345,18 @@ def _summary(verdict: Stability, parts: list[Crossings], reach: float, far_gain:
         gain_down=down[0],
         phase_deg=phase[0],
         delay=delay[0],
-        modulus=closest.closest if verdict.stable else 0.0,
-        closest_approach=closest.closest,
+        modulus=closest.value if verdict.stable else 0.0,
+        closest_approach=closest.value,
         gain_frequency=up[1],
         gain_down_frequency=down[1],
         phase_frequency=phase[1],
         delay_frequency=delay[1],
-        modulus_frequency=closest.closest_omega / (2 * math.pi),
+        modulus_frequency=closest.omega / (2 * math.pi),
         gain_crossings=_listed(parts[0].unit_circle),
         phase_crossings=_listed(parts[0].negative_axis),
         searched=reach / (2 * math.pi),
+        disk=disk.value if verdict.stable else 0.0,
+        disk_frequency=disk.omega / (2 * math.pi) if verdict.stable and disk.value < math.inf else None,
     )
 
 
@@ -364,33 +379,3 @@ def _factor(value: float) -> str:
 
 def _frequency(value: float) -> str:
     return quantity(value, "Hz") if math.isfinite(value) else "infinite frequency"
-
-
-def sensitivity(loop: BlockLike) -> Block:
-    """S = 1 / (1 + L): what is left of a disturbance. In a stable loop its peak is 1 / modulus margin.
-
-    Parameters
-    ----------
-    loop : Block or python-control system
-        The loop gain L.
-
-    Returns
-    -------
-    Block
-    """
-    return feedback(1, loop)
-
-
-def complementary_sensitivity(loop: BlockLike) -> Block:
-    """T = L / (1 + L) = 1 - S: from the set point to the output.
-
-    Parameters
-    ----------
-    loop : Block or python-control system
-        The loop gain L.
-
-    Returns
-    -------
-    Block
-    """
-    return feedback(loop)
