@@ -94,8 +94,8 @@ from .machine.operating_point import operating_point as operating_point
 from .machine.parameters import parameter as parameter
 from .machine.parameters import parameters as parameters
 from .machine.parameters import with_parameters as with_parameters
+from .machine.particle import Particle as Particle
 from .machine.ring import Fill as Fill
-from .machine.ring import Particle as Particle
 from .machine.ring import Ring as Ring
 from .machine.splitting import split_station as split_station
 from .machine.station.station import Station as Station
@@ -123,9 +123,9 @@ from .plots.tracking import plot_moments as plot_moments
 from .plots.tracking import plot_phase_space as plot_phase_space
 from .plots.tracking import plot_stations as plot_stations
 from .plots.wakes import plot_table_fit as plot_table_fit
-from .simulation.simulate import impulse_response as impulse_response
+from .simulation.responses import impulse_response as impulse_response
+from .simulation.responses import step_response as step_response
 from .simulation.simulate import simulate as simulate
-from .simulation.simulate import step_response as step_response
 from .studies.editing import save_edited as save_edited
 from .studies.place import StudyError as StudyError
 from .studies.presets import lhc as lhc

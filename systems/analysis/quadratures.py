@@ -140,7 +140,7 @@ def _from_ratios(system: Any, time: float | None) -> Block:
 
 
 def _without_pole(num: Array, den: Array, pole: complex, count: int) -> tuple[Complex, tuple[Array, Array]]:
-    """The partial fractions h_k / (s - pole)^k of num / den for k = 1 to `count`, and the ratio that is left."""
+    """The partial fractions h_k / (s - pole)^k of num / den for k = 1 to `count`, and the rest."""
     terms = np.zeros(count, complex)
     for _ in range(count):
         den = deconvolve(den, [1, -pole])[0]

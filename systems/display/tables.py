@@ -1,8 +1,9 @@
 """Small tables of results, as text for a terminal and as HTML for a notebook."""
 
+import cmath
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from .text import one_line
@@ -32,6 +33,11 @@ def quantity(value: float, unit: str, digits: int = 4) -> str:
     if power not in _PREFIXES:
         power = 0
     return f"{rounded / 10.0**power:.{digits}g} {_PREFIXES[power]}{unit}"
+
+
+def phasor(value: complex, unit: str) -> str:
+    """A complex number as its size with an SI prefix, and its angle in degrees."""
+    return quantity(abs(value), unit) + f" at {math.degrees(cmath.phase(value)):.2f}°" * bool(value)
 
 
 @dataclass(frozen=True)
@@ -76,9 +82,18 @@ class Table:
         body = "".join(line("td", row) for row in self.rows)
         note = f"<p>{html.escape(self.note)}</p>" if self.note else ""
         return (
-            f"<div><p><strong>{html.escape(self.title)}</strong></p>"
+            # The classes keep a notebook from reading a name with $ in it as a formula.
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.title)}</strong></p>'
             f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>{note}</div>"
         )
+
+
+def side_by_side(title: str, tables: Mapping[str, Table], note: str = "") -> Table:
+    """Tables whose rows are (label, value) as one, with a column for each under its name."""
+    columns = [{row[0]: row[1] for row in table.rows} for table in tables.values()]
+    labels = dict.fromkeys(label for column in sorted(columns, key=len, reverse=True) for label in column)
+    rows = [(label, *(column.get(label, "") for column in columns)) for label in labels]
+    return Table(title, ("", *tables), rows, note)
 
 
 class Tabulated:
@@ -88,11 +103,14 @@ class Tabulated:
         """The result in brief, for people to read."""
         raise NotImplementedError
 
+    def _tables(self) -> list[Table]:
+        return [self.table()]
+
     def __repr__(self) -> str:
-        return self.table().text()
+        return "\n".join(table.text() for table in self._tables())
 
     def _repr_html_(self) -> str:
-        return self.table().html()
+        return "".join(table.html() for table in self._tables())
 
 
 def _cell(value: object) -> str:

@@ -13,9 +13,11 @@ from ...blocks.core import checks
 from ...blocks.core.block import single_ported
 from ...blocks.core.sampling import with_holds
 from ..diagram.diagram import Diagram
+from ..display.tables import Table, Tabulated, side_by_side
 from .ring import Fill, Ring
 from .station.changes import with_carrier
 from .station.station import Station
+from .summary import ring_rows, station_tables
 
 _CARRIER_TOLERANCE = 2e-3
 """A frequency rounded to three digits, such as 500 MHz for 499.654 MHz, is within this share."""
@@ -25,7 +27,21 @@ UNDAMPED_PERIODS = 100
 percent in frequency takes a few tens of periods to damp a kick."""
 
 
-class ByStation(dict[str, Value]):
+class StationColumns(dict[str, Value]):
+    """A dict by station. If its values show themselves as tables, it shows them side by side."""
+
+    def _table(self) -> Table | None:
+        tables = {name: value.table() for name, value in self.items() if isinstance(value, Tabulated)}
+        return side_by_side("By station", tables) if tables and len(tables) == len(self) else None
+
+    def __repr__(self) -> str:
+        return table.text() if (table := self._table()) else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return table.html() if (table := self._table()) else None
+
+
+class ByStation(StationColumns[Value]):
     """A dict that cannot be changed, and in which the order counts, as results and checkpoints keep it."""
 
     def __missing__(self, name: str) -> NoReturn:
@@ -67,8 +83,8 @@ class Impedance(Protocol):
         ...
 
 
-@dataclass(frozen=True, init=False)
-class Machine:
+@dataclass(frozen=True, init=False, repr=False)
+class Machine(Tabulated):
     """Everything that the beam's motion depends on. It is a frozen value.
 
     Parameters
@@ -135,6 +151,17 @@ class Machine:
         """The carrier of `station` over the RF frequency."""
         checks.instance("Machine.harmonic", "station", station, Station, "Take one from machine.stations.")
         return round(station.carrier / self.ring.rf_frequency)
+
+    def table(self) -> Table:
+        """The ring and its fill. The machine shows itself as this, with its stations below."""
+        others = {
+            "impedances": len(self.impedances),
+            "bunch-by-bunch feedback": "no" if self.feedback is None else "yes",
+        }
+        return Table("Ring and fill", (), list((ring_rows(self.ring, self.fill) | others).items()))
+
+    def _tables(self) -> list[Table]:
+        return [self.table(), *station_tables(self.stations)]
 
     @property
     def diagram(self) -> Diagram:

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from ...blocks import Cavity, TunedCavity
 from ...blocks.core import checks
 from ...blocks.core.arrays import Complex
-from .machine import Machine
+from ..display.tables import Table, Tabulated, phasor, quantity
+from .machine import Machine, StationColumns
 from .ring import Ring
 from .station.station import Station
 
@@ -23,8 +24,8 @@ _CURRENT_STEP = 1e-3
 """The relative step of the beam's current for the slopes of a steady voltage, which is nearly linear."""
 
 
-@dataclass(frozen=True)
-class StationPoint:
+@dataclass(frozen=True, repr=False)
+class StationPoint(Tabulated):
     """A station, or one of its cavities, in the steady state. Phasors and powers are means over a turn.
 
     voltage = generator_voltage + beam_voltage, and generator_power = wall + beam + reflected power. An ideal
@@ -73,6 +74,18 @@ class StationPoint:
     def __post_init__(self) -> None:
         object.__setattr__(self, "peak_power", max(self.peak_power, self.generator_power))
 
+    def table(self) -> Table:
+        """The phasors, the powers and the optimal settings."""
+        units = dict.fromkeys(("voltage", "beam_voltage", "generator_voltage"), "V")
+        units |= dict.fromkeys(("beam_current", "generator_current"), "A")
+        rows = {name: phasor(getattr(self, name), unit) for name, unit in units.items()}
+        rows |= {
+            name: quantity(getattr(self, name), "W") for name in (_POWERS[0], "peak_power", *_POWERS[1:])
+        }
+        rows["optimal_detuning"] = quantity(self.optimal_detuning, "Hz")
+        rows["optimal_coupling"] = f"{self.optimal_coupling:.4g}"
+        return Table("Operating point", (), [(name.replace("_", " "), text) for name, text in rows.items()])
+
 
 def operating_point(machine: Machine) -> dict[str, StationPoint]:
     """Each station's steady state for point bunches at τ = 0, from V = Z(0) (I_g - 2 I0).
@@ -91,9 +104,8 @@ def operating_point(machine: Machine) -> dict[str, StationPoint]:
         By the station's name.
     """
     checks.instance("operating_point", "machine", machine, Machine)
-    return {
-        name: station_point(station, -2 * machine.fill.current) for name, station in machine.stations.items()
-    }
+    current = -2 * machine.fill.current
+    return StationColumns({name: station_point(each, current) for name, each in machine.stations.items()})
 
 
 def station_point(station: Station, beam_current: complex, shifts: ArrayLike = 0) -> StationPoint:

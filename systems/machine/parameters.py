@@ -25,7 +25,8 @@ from ...blocks.core import checks
 from ...blocks.core.block import Circuit, Parallel, Series
 from ..diagram.diagram import Diagram
 from .machine import Machine
-from .ring import Particle, Ring
+from .particle import Particle
+from .ring import Ring
 from .station.station import Station
 
 Model = TypeVar("Model", Machine, Station)

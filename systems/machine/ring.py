@@ -1,4 +1,4 @@
-"""The storage ring, the particle that it stores, and its fill pattern."""
+"""The storage ring and its fill pattern."""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...blocks.core import checks
 from ...blocks.core.checks import ElectronVolts, Metres, Ratio, Seconds, Unit
+from ..display.tables import Table, Tabulated, quantity
+from .particle import Particle, as_particle
 
 SPEED_OF_LIGHT = 299_792_458.0
 _LEAST_ENERGY = 1e6
@@ -19,61 +21,6 @@ _USUAL_EXPONENT = 1.5
 """Of the binomial. In a parabolic well it gives the line density (1 - τ²/τ0²)²."""
 _LEAST_EXPONENT = 0.5
 """That of the elliptic distribution. Below it the line density ends with an infinite slope."""
-_LEAST_MASS = 1e5
-"""In eV. No charged particle is lighter than the electron, so a lower mass was meant in MeV, GeV or u."""
-
-
-@dataclass(frozen=True)
-class Particle:
-    """The particle of a `Ring`.
-
-    Parameters
-    ----------
-    mass
-        The rest energy mc² of the whole particle or ion, in eV.
-    charge
-        In elementary charges. Its sign has no effect: a voltage is positive where the particle gains energy.
-
-    Examples
-    --------
-    >>> Particle(193.687e9, 82)  # A bare lead-208 nucleus.
-    Particle(mass=193687000000.0, charge=82)
-    """
-
-    mass: Annotated[float, Unit("eV")]
-    charge: Ratio
-
-    def __post_init__(self) -> None:
-        checks.convert_fields(self)
-        checks.real("Particle", mass=self.mass, charge=self.charge)
-        if self.mass < _LEAST_MASS:
-            raise ValueError(
-                f"Particle: mass is {self.mass:g}. Give the rest energy in eV, such as 938.272e6."
-            )
-        if abs(self.charge) < 1:
-            raise ValueError(
-                f"Particle: charge is {self.charge:g}. Give it in elementary charges, such as 1 for a proton."
-            )
-
-
-# The masses are those of CODATA 2022. They are written out, since a stored run must meet the same numbers.
-PARTICLES = {"proton": Particle(938_272_089.43, 1), "electron": Particle(510_998.950_69, -1)}
-
-
-def as_particle(owner: str, particle: Particle | str) -> Particle:
-    """`particle` itself, or the one of that name."""
-    hint = 'Give "proton", "electron" or a Particle(mass, charge).'
-    checks.instance(owner, "particle", particle, (Particle, str), hint)
-    if isinstance(particle, Particle):
-        return particle
-    if particle not in PARTICLES:
-        raise ValueError(f"{owner}: unknown particle {particle!r:.80}. {hint}")
-    return PARTICLES[particle]
-
-
-def name_of(particle: Particle) -> str | None:
-    """The name under which `particle` is known, if any."""
-    return next((name for name, known in PARTICLES.items() if known == particle), None)
 
 
 @dataclass(frozen=True)
@@ -255,7 +202,7 @@ class Ring:
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Fill:
+class Fill(Tabulated):
     """The current in each of the ring's buckets.
 
     Parameters
@@ -392,6 +339,20 @@ class Fill:
     def __reduce__(self) -> tuple[type["Fill"], tuple[NDArray[np.float64], NDArray[np.intp]]]:
         # A copy must be read-only too, and numpy does not pickle that.
         return Fill, (self.currents, self.buckets)
+
+    def table(self) -> Table:
+        """The currents, the spacing and the gaps, as a notebook shows them."""
+        steps = np.diff(self.buckets, append=self.buckets[0] + self.currents.size)
+        gaps = steps[steps > self.least_spacing] - self.least_spacing
+        ends = (quantity(each(self.bunch_currents), "A") for each in (np.min, np.max))
+        rows = {
+            "current": quantity(self.current, "A"),
+            "bunches": f"{self.bunches} in {self.currents.size} buckets",
+            "current of a bunch": " to ".join(dict.fromkeys(ends)),
+            "spacing in buckets": self.least_spacing,
+            "gaps": f"{gaps.size}, the longest of {gaps.max()} buckets" if gaps.size else "none",
+        }
+        return Table("Fill", (), list(rows.items()))
 
     def __repr__(self) -> str:
         return f"<Fill of {self.bunches} bunches in {self.currents.size} buckets, {self.current:g} A>"

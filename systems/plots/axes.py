@@ -1,6 +1,7 @@
 """What all plots share: the axes to draw on, the scales of frequency and magnitude, and the legend."""
 
 import math
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -11,6 +12,9 @@ from ...blocks.core import checks
 from ...blocks.core.arrays import Array, Real
 
 PICO = 1e12
+NARROW = 4.5
+"""In inches: axes below this width get smaller legends."""
+_LETTERS_AN_INCH = 12  # of a title at 12 points
 _UNITS = {0: "Hz", 3: "kHz", 6: "MHz", 9: "GHz"}
 
 
@@ -41,10 +45,37 @@ def frequency_axis(ax: Axes, low: float, high: float) -> None:
     ax.set(xlim=(low, high), xlabel=f"Offset from the carrier ({_UNITS[power]})")
 
 
-def legend_above(ax: Axes, columns: int = 4) -> None:
-    """A legend that covers no curve, if anything is labelled."""
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small")
+def width_of(ax: Axes) -> float:
+    """The width in inches that the axes have in their figure. In a grid of subplots that is little."""
+    return ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+
+
+def legend_above(ax: Axes, columns: int = 4, title: str = "", loc: Any = "center") -> None:
+    """A legend that covers no curve, if anything is labelled, under a `title`.
+
+    It is kept within the width of the axes, since a layout would shrink them to make room for it.
+    """
+    if not ax.get_legend_handles_labels()[0]:
+        return
+    room = width_of(ax)
+    style: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
+    if room < NARROW:
+        style |= {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 0.8, "labelspacing": 0.2}
+        style |= {"borderpad": 0, "borderaxespad": 0.3}
+    size = "x-small" if room < NARROW else "small"
+    for count in range(columns, 0, -1):
+        legend = ax.legend(ncols=count, fontsize=size, **style)
+        width, height = legend.get_window_extent().size / ax.figure.dpi
+        if count == 1 or width <= room:
+            if title:
+                ax.set_title(wrapped(ax, title), loc=loc, pad=72 * height + 8)
+            return
+
+
+def wrapped(ax: Axes, title: str) -> str:
+    """A title in lines that are no wider than the axes."""
+    letters = max(int(_LETTERS_AN_INCH * width_of(ax)), 12)
+    return "\n".join(textwrap.fill(line, letters) for line in title.splitlines())
 
 
 def decibels(values: Array) -> Real:

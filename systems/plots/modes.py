@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..display.text import plain
 from ..dynamics.coherent.modes.modes import Modes
-from .axes import gridded
+from .axes import gridded, wrapped
 
 _VISIBLE = 0.02
 """A mode that stands out by less than this share of the most is about a marker off the rest."""
@@ -51,9 +51,11 @@ def plot_growth_rates(result: Modes, ax: Axes | None = None, label: str | None =
     reach = max(1.2 * abs(mode[excess > _VISIBLE * excess.max()]).max(initial=0), _FEWEST_SHOWN)
     low, high = max(-reach, mode[0]) - 0.5, min(reach, mode[-1]) + 0.5
     ax.set_xlim((low, high) if is_first else (min(low, ax.get_xlim()[0]), max(high, ax.get_xlim()[1])))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     ax.set(
-        xlabel="coupled-bunch mode μ", ylabel="growth rate (1/s)", title=_title(result) if is_first else ""
+        xlabel="coupled-bunch mode μ",
+        ylabel="growth rate (1/s)",
+        title=wrapped(ax, _title(result)) if is_first else "",
     )
     ax.legend(fontsize="small")
     return ax

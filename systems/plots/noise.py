@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter
 from ...blocks.core import checks
 from ..display.tables import quantity as with_unit
 from ..display.text import plain
-from .axes import given_or_new
+from .axes import given_or_new, wrapped
 
 _LABELS = {"arrival_time": ("arrival time", "s"), "energy": ("relative energy", "")}
 _DECADES = 10
@@ -64,7 +64,7 @@ def plot_noise_budget(
     if unit:
         axes[-1].yaxis.set_major_formatter(EngFormatter(unit))
     axes[-1].legend(axes[-1].lines, [str(line.get_label()) for line in axes[-1].lines], fontsize="small")
-    axes[0].set_title(f"Jitter of the {label}: {_text(total[-1], unit)} rms")
+    axes[0].set_title(wrapped(axes[0], f"Jitter of the {label}: {_text(total[-1], unit)} rms"))
     for each in axes:
         each.grid(alpha=0.3)
     return axes

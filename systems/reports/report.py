@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,7 +21,6 @@ from ..display.tables import Table, quantity
 from ..display.text import sentence
 from ..formats.readings import Reading
 from ..machine.machine import Machine
-from ..machine.ring import Particle, Ring, name_of
 from ..machine.station.station import Station
 from ..machine.wakes import table_fits
 from ..plots.equilibrium import (
@@ -170,38 +168,12 @@ def _diagram(caption: str, station: Station) -> _Picture:
 
 
 def _machine(machine: Machine, failures: dict[str, str]) -> _Part:
-    ring, fill = machine.ring, machine.fill
-    facts = {
-        "energy": quantity(ring.energy, "eV"),
-        **_particle_facts(ring),
-        "RF frequency": quantity(ring.rf_frequency, "Hz", 7),
-        "revolution frequency": quantity(ring.revolution_frequency, "Hz"),
-        "energy loss in a turn": quantity(ring.energy_loss, "eV"),
-        "radiation damping time": quantity(ring.damping_time, "s")
-        if math.isfinite(ring.damping_time)
-        else "none",
-        "current": quantity(fill.current, "A"),
-        "bunches": f"{fill.bunches} in {ring.harmonic_number} buckets{'' if fill.is_uniform else ', uneven'}",
-        "impedances": len(machine.impedances),
-        "bunch-by-bunch feedback": "no" if machine.feedback is None else "yes",
-    }
-    part = _Part("Machine", failures, [Table("Ring and fill", (), list(facts.items()))])
+    part = _Part("Machine", failures, [machine.table()])
     for name, station in machine.stations.items():
         if station.kind != "ideal":
             caption = f"The {station.kind} station {name!r}, at harmonic {machine.harmonic(station)}"
             part.add(caption, partial(_diagram, caption, station))
     return part
-
-
-def _particle_facts(ring: Ring) -> dict[str, str]:
-    facts = {}
-    if isinstance(particle := ring.particle, Particle):
-        facts["particle"] = name_of(particle) or f"{quantity(particle.mass, 'eV', 6)}, {particle.charge:g} e"
-        side = "above" if ring.slip_factor > 0 else "below"
-        facts["slip factor"] = f"{ring.slip_factor:.4g}, {side} transition"
-    if ring.bunch_exponent is not None:
-        facts["bunch"] = f"binomial of exponent {ring.bunch_exponent:g}, rms ΔE/E {ring.energy_spread:.3g}"
-    return facts
 
 
 def _reading_table(reading: Reading) -> Table:

@@ -11,7 +11,8 @@ from ...blocks.core import checks
 from ...blocks.core.checks import Unit
 from ..formats import readers
 from ..machine.machine import Impedance, Machine
-from ..machine.ring import SPEED_OF_LIGHT, Fill, Particle, Ring, as_particle
+from ..machine.particle import Particle, as_particle
+from ..machine.ring import SPEED_OF_LIGHT, Fill, Ring
 from ..machine.tables import ImpedanceTable, WakeTable
 from .blocks import shunt_as_given, shunt_impedance
 from .fills import read_inline_fill, rescaled

@@ -13,7 +13,8 @@ from ...blocks.core.checks import Unit, field_units
 from ..analysis.digital.fixed_point import FixedPoint
 from ..diagram.diagram import Diagram, SampledDiagram
 from ..machine.machine import Machine
-from ..machine.ring import Fill, Particle, Ring, name_of
+from ..machine.particle import Particle, name_of
+from ..machine.ring import Fill, Ring
 from ..machine.station.station import Station
 from ..machine.tables import ImpedanceTable, WakeTable
 from .blocks import BLOCKS, CHAINS, wire_ends

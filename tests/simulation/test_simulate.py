@@ -208,6 +208,17 @@ def test_step_and_impulse_responses_match_closed_forms():
     np.testing.assert_allclose(impulse[after > 0.01], np.exp(pole * after[after > 0.01]), atol=1e-4)
 
 
+@pytest.mark.parametrize("response", [step_response, impulse_response])
+@pytest.mark.parametrize("sampled", [False, True])
+def test_the_long_response_of_a_pi_loop_is_thinned_and_keeps_its_shape(response, sampled):
+    loop = PID(4, ki=2e4) * Delay(600e-9) * TransferFunction([3e5], [1, 3e5 + 2e5j])
+    closed = feedback(loop.discretize(3e-9) if sampled else loop)
+    thinned = response(closed)
+    whole = response(closed, float(thinned.time[-1]), 3e-9)
+    assert thinned.size < 10_000 < 300_000 < whole.size and thinned.name == whole.name
+    assert abs(np.interp(whole.time, thinned.time, thinned) - whole).max() < 1e-4 * abs(whole).max()
+
+
 def test_a_discrete_step_response_equals_python_control():
     system = control.tf([0.2, 0.1], [1, -1.2, 0.5], 0.1)
     ours = step_response(system, 3)

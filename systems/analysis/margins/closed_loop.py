@@ -1,4 +1,4 @@
-"""What the loop that closes on 1 + L does: its sensitivity, its answer to the set point, and its bandwidth."""
+"""The loop that closes on 1 + L: its sensitivity, its answer to the set point, and its bandwidth."""
 
 import math
 

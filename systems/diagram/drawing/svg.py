@@ -130,6 +130,23 @@ def _figure(block: Block, name: str = "", widest: float = math.inf) -> Figure:
     return figures.box(name or kind, lines, block.inputs, block.outputs)
 
 
+def in_words(block: Block) -> str:
+    """A block on one line, with the settings that its drawing shows: "PID(kp 2) × Delay(time 1 µs)"."""
+    if isinstance(block, Series | Parallel) and _size(block) <= _MOST_SHOWN:
+        if isinstance(block, Parallel):
+            return " + ".join(map(in_words, block.blocks))
+        return " × ".join(
+            f"({in_words(b)})" if isinstance(b, Parallel) else in_words(b) for b in block.blocks[::-1]
+        )
+    if isinstance(block, Gain):
+        return figures.number(block.k)
+    return (
+        block.description
+        if isinstance(block, Circuit)
+        else f"{type(block).__name__}({', '.join(_settings(block))})"
+    )
+
+
 def _parts(block: Block) -> list[Block] | None:
     if isinstance(block, Feedback):
         return [block.forward, block.backward]

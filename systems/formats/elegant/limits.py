@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from ....blocks import AmplitudePhaseLoop, Block, Cavity, as_block
 from ....blocks.core.sampling import with_holds
 from ...machine.machine import Machine
-from ...machine.ring import PARTICLES
+from ...machine.particle import PARTICLES
 from ...machine.station.station import Station
 from ...machine.wakes import has_short_range_wake
 from ...tracking.events import Event, Kick, Step

@@ -9,7 +9,8 @@ import numpy as np
 
 from ....blocks.core import checks
 from ...jobs.process_state import all_warnings_held
-from ...machine.ring import PARTICLES, SPEED_OF_LIGHT, Ring
+from ...machine.particle import PARTICLES
+from ...machine.ring import SPEED_OF_LIGHT, Ring
 from ..text import file_path, read_bytes
 from .common import is_heavy, particle_of
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ...machine.ring import PARTICLES, Particle
+from ...machine.particle import PARTICLES, Particle
 
 _ON_HARMONIC = 1e-3  # Of the RF frequency: more than any detuning, less than any higher-order mode is off.
 _SLIP_MATTERS = 0.01  # Of the momentum compaction. It changes the synchrotron frequency by half as much.

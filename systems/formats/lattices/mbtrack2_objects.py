@@ -9,7 +9,8 @@ from scipy.constants import elementary_charge
 
 from ....blocks import Cavity
 from ....blocks.core import checks
-from ...machine.ring import SPEED_OF_LIGHT, Particle, Ring
+from ...machine.particle import Particle
+from ...machine.ring import SPEED_OF_LIGHT, Ring
 from ...machine.station.station import Station
 from .common import harmonic_of, is_heavy, particle_of
 

@@ -14,7 +14,9 @@ from ....blocks.core.checks import Hertz, Radians, Ratio, Seconds, Volts
 from ....blocks.core.netlist import Netlist, Regulation
 from ....blocks.core.steady import NoSteadyState, SteadyState, linearized, steady_state
 from ...diagram.diagram import Diagram, find_signal
-from . import modulation, wiring
+from ...diagram.drawing.svg import to_svg
+from ...display.tables import Table, Tabulated, quantity
+from . import modulation, summary, wiring
 from .cavities import CavityPart
 from .parts import Parts
 from .plant import compare_with_sampled, held_netlist, sampled_netlist
@@ -24,8 +26,8 @@ _CLIPPED = 1e-9
 """A steady state is solved to better than this share of the set point, so a greater loss is clipping."""
 
 
-@dataclass(frozen=True)
-class Station:
+@dataclass(frozen=True, repr=False)
+class Station(Tabulated):
     """A cavity that a generator and its feedback hold at a set point.
 
     The controller's output, plus a constant bias, drives the generator. The bias is the one that makes the
@@ -450,6 +452,23 @@ class Station:
     def operating_state(self, beam_current: complex) -> SteadyState:
         """The `steady_state` at the phasor `beam_current` in A, without the limits if they allow none."""
         return self._operating_state(self.netlist, beam_current)[1]
+
+    def table(self) -> Table:
+        """The set point, the cavity and the blocks around it. A notebook shows the diagram below them."""
+        rows = {"kind": self.kind, "carrier": quantity(self.carrier, "Hz", 7)}
+        if self.voltage is not None:
+            rows |= {"voltage": quantity(self.voltage, "V"), "phase": f"{math.degrees(self.phase or 0):.2f}°"}
+        rows |= summary.cavity_rows(self.cavity)
+        if self.sample_time:
+            rows["sample time"] = quantity(self.sample_time, "s")
+        rows |= summary.block_rows({"controller": self.controller, "diagram": self.custom})
+        rows |= summary.block_rows({name: getattr(self, name) for name in ("generator", "tuner", "damper")})
+        if self.set_point_table is not None or self.drive_table is not None:
+            rows["feed-forward"] = "a table along the turn"
+        return Table(self._owner, (), list(rows.items()))
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + ("" if self.kind == "ideal" else to_svg(self._wired()))
 
     @property
     def _owner(self) -> str:

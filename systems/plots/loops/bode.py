@@ -9,18 +9,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
-from ....blocks import TransferFunction, parallel
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ....blocks.core.block import Block, BlockLike, Circuit
-from ....blocks.core.linear_form import LinearForm
-from ...analysis.margins.grid import Span, checked_span, default_span, frequency_grid, readable_span
+from ...analysis.margins.grid import Span, checked_span, default_span, frequency_grid
 from ...analysis.margins.margins import Margins, margins
 from ...analysis.margins.stability import stability
 from ...display.text import plain
 from ...machine.station.station import Station
 from ..axes import broken, decibels, frequency_axis, given_or_new, legend_above
-from .marks import LINE_WIDTH, crossover_reach, data_style, margin_points, mark_lines, named_blocks
+from .curves import bode_span, eigenvalue_curves, is_logarithmic, margin_points, open_impedance
+from .marks import LINE_WIDTH, data_style, mark_lines, named_blocks
 
 _DEEPEST_NOTCH_DB = 60  # below the rest of a curve; a notch's tip would take the whole axis
 _FEWEST_TEETH = 5  # fewer peaks are resonances, and no comb
@@ -37,12 +36,16 @@ class _Curve(NamedTuple):
     real: bool
 
 
-def _draw_curve(axes: list[Axes], frequency: Real, curve: _Curve) -> float:
+def _draw_curve(axes: list[Axes], frequency: Real, curve: _Curve, is_loop: bool) -> float:
     """Draw one block, and return the level in dB below which there are only the tips of its notches."""
     name, block, color, real = curve
     form = block.linear_form
     parts = [(block.real_response(frequency) if real else block.response(frequency), "-", name)]
-    if form.model.iq and not real:
+    if form.model.iq and is_loop and not (real and form.has_real_output):
+        # The margins are those of the eigenvalues, and lie on neither the direct nor the mirror part.
+        first, second = eigenvalue_curves(block, frequency).T
+        parts = [(first, "-", f"{name}, " * bool(name) + "eigenvalues on I and Q"), (second, "--", None)]
+    elif form.model.iq and not real:
         label = f"{name}, mirror part" if name else "mirror part"
         parts.append((block.mirror_response(frequency), "--", label))
     floor = math.inf
@@ -123,7 +126,8 @@ def bode(
         the default for a block whose output is real, and then only positive frequencies are shown.
     show_margins : bool, optional
         Whether to take the first block as a loop gain, and mark its margins. That is the default for one
-        loop from `station.loop()` or `diagram.loop(at)`.
+        loop from `station.loop()` or `diagram.loop(at)`. With a mirror part, the curves are then the two
+        eigenvalues on I and Q, which set the margins.
     ax : pair of Axes, or Axes, optional
         Where to draw the magnitude and the phase, or the magnitude alone.
 
@@ -151,13 +155,11 @@ def bode(
         )
     found = margins(first) if show_margins else None
     is_one_sided = all(curve.real and form.has_real_output for curve, form in zip(curves, forms, strict=True))
-    low, high = _bode_span(forms, found, is_one_sided) if span is None else checked_span(span)
+    low, high = bode_span(forms, found, is_one_sided) if span is None else checked_span(span)
     if log is None:
-        is_fast = all(form.model.visible.delay.max(initial=0) * high < 1 for form in forms)
-        is_even = any(
-            np.ptp(np.diff(s.frequency)) < np.diff(s.frequency).min() for f in forms for s in f.sweeps
+        log = span is None and (
+            is_one_sided or (revolution_frequency is None and is_logarithmic(forms, high))
         )
-        log = span is None and (is_one_sided or (revolution_frequency is None and is_fast and not is_even))
     tooth = None
     if ax is None and span is None and not log:
         near = math.inf if found is None else found.modulus_frequency
@@ -228,7 +230,7 @@ def plot_impedance(
         raise ValueError(f"plot_impedance: the station {station.name!r} is ideal, and has no impedance.")
     take, symbol = takers[part]
     closed = station.impedance(sampled, beam_current)
-    opened = parallel(*(TransferFunction([mode.residue], [1, -mode.pole]) for mode in station.cavity_modes))
+    opened = open_impedance(station)
     if span is None:
         form = station.impedance(False, beam_current).linear_form
         span = (form.bands[0][0], form.bands[-1][1]) if form.sweeps else default_span(form.model)
@@ -252,22 +254,9 @@ def plot_impedance(
     mark_lines(ax, (low, high), revolution_frequency, synchrotron_frequency)
     frequency_axis(ax, low, high)
     ax.set_ylabel(f"{symbol} (Ω)")
-    ax.set_title(plain(station.name), loc="right")
     ax.grid(axis="y", alpha=0.3)
-    legend_above(ax)
+    legend_above(ax, title=plain(station.name), loc="right")
     return ax
-
-
-def _bode_span(forms: list[LinearForm], found: Margins | None, is_one_sided: bool) -> tuple[float, float]:
-    """The band that is measured; or else the one with the models' features, and a loop's crossings."""
-    if bands := [band for form in forms if form.sweeps for band in form.bands]:
-        low, high = min(band[0] for band in bands), max(band[1] for band in bands)
-    else:
-        high = max(readable_span(form.model.visible) for form in forms)
-        if found is not None and (reach := crossover_reach(found)):
-            high = min(max(high, 1.3 * reach), found.searched)
-        low = -high
-    return max(low, 0) if is_one_sided else low, high
 
 
 def _draw_bode(
@@ -289,7 +278,7 @@ def _draw_bode(
             frequency = np.union1d(frequency, np.append(inner[inner < high], -inner[-inner > low]))
         elif low <= 0 <= high and 0 not in frequency:  # an integrator would take the whole axis
             frequency = frequency[abs(frequency) >= 1e-5 * max(-low, high)]
-        floors.append(_draw_curve(axes, frequency, curve))
+        floors.append(_draw_curve(axes, frequency, curve, is_loop=found is not None))
     if found is not None:
         _mark_margins(axes, curves[0].block, found)
     for axis, label in zip(axes, ("Magnitude (dB)", "Phase (°)"), strict=False):

@@ -9,15 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from ....blocks.core import checks
-from ....blocks.core.arrays import Array, Complex
+from ....blocks.core.arrays import Complex
 from ....blocks.core.block import Block, BlockLike
-from ...analysis.margins.crossings import eigenloci
 from ...analysis.margins.grid import Span, default_span, frequency_grid
 from ...analysis.margins.margins import Margins, margins
 from ...design.root_locus import RootLocus
 from ...display.text import plain
-from ..axes import arrow_head, given_or_new, gridded
-from .marks import crossover_reach, data_style, margin_points, named_blocks
+from ..axes import arrow_head, given_or_new, gridded, legend_above, width_of, wrapped
+from .curves import compressed, crossover_reach, eigenvalue_curves, margin_points
+from .marks import data_style, named_blocks
+
+_ROOM_FOR_LEGEND = 5.4  # inches: beside narrower axes, a legend would take half of the width
 
 
 def nyquist(
@@ -59,14 +61,13 @@ def nyquist(
     ax = given_or_new("nyquist", ax, figsize=(8.5, 6))
     largest, titles = 1.0, []
     for k, ((name, block), found, frequency) in enumerate(zip(named, results, grids, strict=True)):
-        form = block.linear_form
-        loci = _connect_loci(eigenloci(form.matrix(2j * math.pi * frequency)))
+        loci = eigenvalue_curves(block, frequency)
         largest = max(largest, abs(loci).max(initial=0))
         style: dict[str, Any] = data_style(block) or {"linewidth": 0.7}
         for side, label in ((1, "above the carrier"), (-1, "below the carrier")):
             color = f"C{2 * k + (side < 0)}"
             label = label if name is None else f"{name}, {label}"
-            for j, locus in enumerate(_compress(loci[side * frequency >= 0], radius).T):
+            for j, locus in enumerate(compressed(loci[side * frequency >= 0], radius).T):
                 if locus.size:
                     entry = None if j else label
                     ax.plot(locus.real, locus.imag, color=color, label=entry, zorder=2 + side / 2, **style)
@@ -84,12 +85,19 @@ def nyquist(
     ticks = ticks[(ticks != 0.5) | (ticks.max() < 2)]
     ticks = np.union1d(-ticks[1:], ticks)
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_ticks(_compress(ticks, radius), [f"{tick:g}".replace("-", "−") for tick in ticks])
+        axis.set_ticks(compressed(ticks, radius), [f"{tick:g}".replace("-", "−") for tick in ticks])
     ax.axhline(0, color="0.85", linewidth=0.6, zorder=0)
     ax.axvline(0, color="0.85", linewidth=0.6, zorder=0)
-    ax.set(xlabel="Re L", ylabel="Im L", title="\n".join(titles))
+    ax.set(xlabel="Re L", ylabel="Im L")
     ax.set_aspect("equal", adjustable="datalim")
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    if width_of(ax) >= _ROOM_FOR_LEGEND:
+        ax.set_title(wrapped(ax, "\n".join(titles)))
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    else:
+        for line in ax.lines:
+            if line.get_label() in ("|L| = 1", "critical point"):
+                line.set_label("_known to every reader")
+        legend_above(ax, 2, "\n".join(titles))
     return ax
 
 
@@ -131,18 +139,6 @@ def plot_root_locus(locus: RootLocus, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _connect_loci(loci: Complex) -> Complex:
-    """Two eigenvalues in the order that makes each a continuous curve."""
-    swapped = abs(loci[1:] - loci[:-1, ::-1]).sum(axis=1) < abs(loci[1:] - loci[:-1]).sum(axis=1)
-    return np.where(np.append(0, np.cumsum(swapped) % 2)[:, None], loci[:, ::-1], loci)
-
-
-def _compress(values: Array, radius: float) -> Array:
-    """Points beyond `radius` moved inward, to less than twice it."""
-    size = np.maximum(abs(values) / radius, 1)
-    return values / size * (2 - 1 / (1 + np.log(size)))
-
-
 def _arrow(ax: Axes, locus: Complex, color: str) -> None:
     """Show the direction of rising frequency, half way along the curve."""
     length = np.cumsum(abs(np.diff(locus)))
@@ -160,7 +156,7 @@ def _circle(ax: Axes, centre: float, radius: float, **style: Any) -> None:
 def _mark_margins(ax: Axes, block: Block, found: Margins, radius: float) -> None:
     """Mark the points that limit a stable loop, and the circle about -1 that it stays out of."""
     for _, value, marker, label in margin_points(block, found):
-        drawn = _compress(np.array(value), radius)
+        drawn = compressed(np.array(value), radius)
         ax.plot(drawn.real, drawn.imag, marker, color="k", markerfacecolor="w", label=label, zorder=4)
     if found.modulus <= radius - 1:
         _circle(ax, -1, found.modulus, color="C3", label=f"modulus margin {found.modulus:.3g}")

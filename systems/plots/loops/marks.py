@@ -9,9 +9,6 @@ from matplotlib.axes import Axes
 
 from ....blocks.core import checks
 from ....blocks.core.block import Block, single_ported
-from ...analysis.margins.crossings import eigenloci
-from ...analysis.margins.margins import Margins
-from ...display.tables import quantity
 from ...display.text import plain
 
 LINE_WIDTH = 0.9
@@ -60,33 +57,3 @@ def mark_lines(
     if synchrotron:
         sidebands = np.append(lines - synchrotron, lines + synchrotron)
         ax.vlines(sidebands, bottom, 1, color="C3", linestyle=":", label="synchrotron sidebands", **style)
-
-
-def margin_points(block: Block, found: Margins) -> list[tuple[float, complex, str, str]]:
-    """(frequency in Hz, L, marker, legend entry) of each point that limits a stable loop."""
-    points = []
-    for factor, frequency, marker in (
-        (found.gain, found.gain_frequency, "o"),
-        (found.gain_down, found.gain_down_frequency, "D"),
-    ):
-        if frequency is not None and not (marker == "o" and found.cut_short):
-            points.append((frequency, complex(-1 / factor), marker, f"gain margin × {factor:.3g}"))
-    if (frequency := found.phase_frequency) is not None and math.isfinite(frequency):
-        form = block.linear_form
-        # A one-sided sweep that was taken as symmetric has the same margin on its own side.
-        frequency *= 1 if any(low <= frequency <= high for low, high in form.bands) else -1
-        loci = eigenloci(form.matrix(np.array(2j * math.pi * frequency)))
-        points.append(
-            (frequency, loci[abs(abs(loci) - 1).argmin()], "s", f"phase margin {found.phase_deg:.3g}°")
-        )
-    return [
-        (at, value, marker, f"{label} at {quantity(at, 'Hz') if math.isfinite(at) else '∞'}")
-        for at, value, marker, label in points
-    ]
-
-
-def crossover_reach(found: Margins) -> float:
-    """The offset in Hz that holds every gain crossing and every margin of a loop, or 0 if there is none."""
-    limits = [found.gain_frequency, found.gain_down_frequency, found.phase_frequency, found.modulus_frequency]
-    finite = [frequency for frequency in limits if frequency and math.isfinite(frequency)]
-    return float(abs(np.append(found.gain_crossings, finite)).max(initial=0))

@@ -158,3 +158,30 @@ def test_a_sweep_lies_over_its_model_within_its_band(frequency):
     ax = nyquist(loops)
     assert ax.get_title() == "data: closed loop stable\nmodel: closed loop stable"
     assert line(ax, "gain margin")[0, 0] == pytest.approx(-1 / margins(model).gain, rel=1e-3)
+
+
+@pytest.mark.parametrize("real", [None, True])
+def test_with_a_mirror_part_the_margins_are_marked_on_a_curve(real):
+    loop = (2 + (0.8 + 0.5j) * Conjugate()) * TransferFunction([1], [1, 1 - 1j]) * Delay(0.3)
+    magnitude, phase = bode(loop, show_margins=True, real=real)
+    marks = [magnitude.lines[-2:], phase.lines[-2:]]
+    assert [mark.get_label()[:5] for mark in marks[0]] == ["gain ", "phase"]
+    for ax, own, tolerance in zip((magnitude, phase), marks, (0.1, 6), strict=True):
+        for frequency, value in (mark.get_xydata()[0] for mark in own):
+            # The grid steps by 10% of the response, which is 6°, and the phase has a gap at ±180°.
+            curves = [curve.get_xydata() for curve in ax.lines[:2]]
+            drawn = [np.interp(frequency, x, abs(y)) for x, y in (c[np.isfinite(c[:, 1])].T for c in curves)]
+            assert min(abs(np.array(drawn) - abs(value))) < tolerance
+
+
+@pytest.mark.filterwarnings("error")
+def test_in_a_grid_the_plots_keep_their_size_and_their_legends_stay_within_it():
+    figure, axes = plt.subplots(2, 3, figsize=(11, 7), layout="constrained")
+    bode(STATION.loop(), 5e5, revolution_frequency=130e3, ax=axes[:, 0])
+    nyquist(STATION.loop(), 5e5, ax=axes[0, 1])
+    plot_impedance(STATION, 5e5, revolution_frequency=130e3, synchrotron_frequency=600, ax=axes[1, 1])
+    figure.draw_without_rendering()
+    for ax in axes[0, 0], *axes[:, 1]:
+        assert ax.bbox.width > figure.bbox.width / 4 and ax.bbox.height > figure.bbox.height / 4
+        assert ax.get_legend().get_window_extent().x1 <= ax.bbox.x1
+    assert axes[0, 1].title.get_window_extent().y0 > axes[0, 1].get_legend().get_window_extent().y1
