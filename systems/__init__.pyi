@@ -64,6 +64,7 @@ from .dynamics.stationary.equilibrium import equilibrium as equilibrium
 from .dynamics.stationary.haissinski import NoEquilibrium as NoEquilibrium
 from .dynamics.stationary.synchrotron import SynchrotronMotion as SynchrotronMotion
 from .dynamics.stationary.synchrotron import synchrotron_motion as synchrotron_motion
+from .explorer.explore import explore as explore
 from .formats.coefficients import write_coefficients as write_coefficients
 from .formats.coefficients import write_rfmode_filter as write_rfmode_filter
 from .formats.elegant.loading import load_elegant as load_elegant

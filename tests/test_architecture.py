@@ -21,6 +21,7 @@ LAYOUT = [
     "systems/design",
     "systems/plots",
     "systems/studies",
+    "systems/explorer",
     "systems/reports",
     "systems/cli",
 ]

@@ -34,12 +34,12 @@ def check_options(owner: str, function: Callable[..., Any], options: Mapping[str
         raise TypeError(f"{owner}: {error}. Give it by name.") from None
 
 
-def unit_of(machine: Machine, name: str) -> str:
+def unit_of(machine: Machine | Station, name: str) -> str:
     """The unit of a parameter; empty for a ratio, and where it is not known."""
     return parameter_unit(next(iter(parameter(machine, name)))).name or ""
 
 
-def check_names(owner: str, machine: Machine, names: Iterable[str]) -> None:
+def check_names(owner: str, machine: Machine | Station, names: Iterable[str]) -> None:
     """Require names of parameters, no two of which set the same number."""
     setters: dict[str, str] = {}
     for name in names:

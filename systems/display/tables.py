@@ -29,10 +29,14 @@ def quantity(value: float, unit: str, digits: int = 4) -> str:
     '-130.1 kHz'
     """
     rounded = float(f"{value:.{digits}g}")
-    power = 3 * math.floor(math.log10(abs(rounded)) / 3) if rounded and math.isfinite(rounded) else 0
-    if power not in _PREFIXES:
-        power = 0
-    return f"{rounded / 10.0**power:.{digits}g} {_PREFIXES[power]}{unit}"
+    factor, prefix = prefix_for(rounded)
+    return f"{rounded / factor:.{digits}g} {prefix}{unit}"
+
+
+def prefix_for(value: float) -> tuple[float, str]:
+    """The SI prefix that suits a number, as its factor and its letter."""
+    power = 3 * math.floor(math.log10(abs(value)) / 3) if value and math.isfinite(value) else 0
+    return (10.0**power, _PREFIXES[power]) if power in _PREFIXES else (1.0, "")
 
 
 def phasor(value: complex, unit: str) -> str:

@@ -85,11 +85,11 @@ def outcomes(
         If a call was interrupted.
     """
     if executor is None and workers == 0:
-        results = ((key, _call(function, argument)) for key, argument in arguments.items())
+        results = ((key, call_here(function, argument)) for key, argument in arguments.items())
     elif executor is None:
-        results = _on_processes(_pack(function), arguments, int(workers or usable_cores()))
+        results = _on_processes(pack(function), arguments, int(workers or usable_cores()))
     else:
-        results = _on_executor(_pack(function), arguments, executor)
+        results = _on_executor(pack(function), arguments, executor)
     try:
         for key, outcome in results:
             if outcome is None:
@@ -104,7 +104,7 @@ def reason_of(error: BaseException) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":")
 
 
-def _pack(function: Callable[[Any], Any]) -> bytes:
+def pack(function: Callable[[Any], Any]) -> bytes:
     """Classes from a notebook or a script travel by value, whichever pickler the executor has."""
     try:
         return zlib.compress(cloudpickle.dumps(function), 1)
@@ -116,10 +116,10 @@ def _pack(function: Callable[[Any], Any]) -> bytes:
 
 
 def _unpack_and_call(packed: bytes, argument: Any) -> Outcome | None:
-    return _call(lambda value: cloudpickle.loads(zlib.decompress(packed))(value), argument)
+    return call_here(lambda value: cloudpickle.loads(zlib.decompress(packed))(value), argument)
 
 
-def _call(function: Callable[[Any], Any], argument: Any) -> Outcome | None:
+def call_here(function: Callable[[Any], Any], argument: Any) -> Outcome | None:
     """None stands for an interrupt, which not every executor can carry as an exception."""
     with one_blas_thread(), all_warnings_held() as held:
         try:
@@ -142,10 +142,8 @@ def _on_processes(packed: bytes, arguments: Mapping[Any, Any], workers: int) -> 
             return
         with starting_workers():
             if slot not in pools:
-                pools[slot] = loky.ProcessPoolExecutor(
-                    1, timeout=_IDLE_SECONDS, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
-                )
-            running[_submit(pools[slot], packed, item[1], ended)] = slot, item[0]
+                pools[slot] = one_process(_IDLE_SECONDS)
+            running[submit(pools[slot], packed, item[1], ended)] = slot, item[0]
 
     try:
         for slot in range(workers):
@@ -155,12 +153,19 @@ def _on_processes(packed: bytes, arguments: Mapping[Any, Any], workers: int) -> 
             slot, key = running.pop(future)
             if future.exception() is not None:
                 pools.pop(slot).shutdown(kill_workers=True)
-            yield key, _outcome(future)
+            yield key, outcome_of(future)
             start(slot)
     finally:
         with stop_deferred():
             for pool in pools.values():
                 pool.shutdown(kill_workers=bool(running))
+
+
+def one_process(idle: float) -> Any:
+    """An executor with one worker, which ends after `idle` seconds with nothing to do."""
+    return loky.ProcessPoolExecutor(
+        1, timeout=idle, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+    )
 
 
 def _serve(parent: int) -> None:
@@ -183,16 +188,16 @@ def _on_executor(packed: bytes, arguments: Mapping[Any, Any], executor: Any) -> 
     ended, running = queue.SimpleQueue[Future[Any]](), dict[Future[Any], Any]()
     try:
         for key, argument in arguments.items():
-            running[_submit(executor, packed, argument, ended)] = key
+            running[submit(executor, packed, argument, ended)] = key
         while running:
             future = _next(ended)
-            yield running.pop(future), _outcome(future)
+            yield running.pop(future), outcome_of(future)
     finally:
         for future in running:
             future.cancel()
 
 
-def _submit(executor: Any, packed: bytes, argument: Any, ended: queue.SimpleQueue[Any]) -> Future[Any]:
+def submit(executor: Any, packed: bytes, argument: Any, ended: queue.SimpleQueue[Any]) -> Future[Any]:
     try:
         future = executor.submit(_unpack_and_call, packed, argument)
     except Exception as error:
@@ -209,7 +214,7 @@ def _next(ended: queue.SimpleQueue[Any]) -> Future[Any]:
             return ended.get(timeout=_POLL_SECONDS)
 
 
-def _outcome(future: Future[Any]) -> Outcome | None:
+def outcome_of(future: Future[Any]) -> Outcome | None:
     if future.cancelled():
         return Outcome(error="The executor cancelled it.")
     error = future.exception()

@@ -125,6 +125,11 @@ def with_parameters(machine: Model, values: Mapping[str, Any]) -> Model:
     return _visit_machine(machine, changes.get)
 
 
+def stations_of(machine: Machine | Station) -> Mapping[str, Station]:
+    """The stations by name, of a machine or of a lone station."""
+    return {machine.name: machine} if isinstance(machine, Station) else machine.stations
+
+
 def parameter_unit(name: str) -> checks.Unit:
     """The unit that the built-in models declare for the field that a parameter's `name` ends in.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....blocks.core import checks
 from ...machine.machine import Machine
-from ...machine.parameters import parameter, parameters, with_parameters
+from ...machine.parameters import parameter, parameters, stations_of, with_parameters
 from ...machine.station.station import Station
 from ..assessment import check_names, operating_current, unit_of, with_feedback
 
@@ -78,29 +78,59 @@ def knobs_of(
     With `advances`, each comb's advance is among those too.
     """
     if free is None:
-        free = [name for station in with_feedback(machine) for name in _usual(machine, station, advances)]
+        free = [
+            name for station in with_feedback(machine) for name in usual_names(machine, station, advances)
+        ]
         if not free:
             raise ValueError(
                 "tune: no station has a controller, so there are no gains to choose. Name other parameters, "
                 'such as free={"harmonic.detuning": (50e3, 150e3)}.'
             )
-    bounds: dict[Any, Any] = (
-        dict(free) if isinstance(free, Mapping) else dict.fromkeys([free] if isinstance(free, str) else free)
+    bounds, knobs = bounds_by_name("tune", free), []
+    check_names("tune", machine, bounds)
+    for name, given in bounds.items():
+        if (knob := knob_of("tune", machine, name, given, keep_integrators)) is None:
+            raise no_range("tune", name)
+        knobs.append(knob)
+    return knobs
+
+
+def bounds_by_name(owner: str, free: Free) -> dict[Any, Any]:
+    """`free` as a dict, with None for a name that comes without bounds."""
+    checks.instance(owner, "free", free, Iterable, "Give a list of names, or their (low, high) by name.")
+    bounds = (
+        dict(free)
+        if isinstance(free, Mapping)
+        else dict.fromkeys([free] if isinstance(free, str) else free or ())
     )
     if not bounds:
         raise ValueError(
-            "tune: free is empty. Name a parameter, or leave it out for the gains and loop phases."
+            f"{owner}: free is empty. Name a parameter, or leave it out for the gains and loop phases."
         )
-    check_names("tune", machine, bounds)
-    return [_placed(machine, _knob(machine, name, given), keep_integrators) for name, given in bounds.items()]
+    return bounds
 
 
-def _placed(machine: Machine, knob: Knob, keep_integrators: bool) -> Knob:
+def knob_of(
+    owner: str, machine: Machine | Station, name: str, bounds: Any, keep_integrators: bool = False
+) -> Knob | None:
+    """The knob for one name. It is None if there are no `bounds` and the parameter has no usual range."""
+    knob = _knob(machine, name, None if bounds is None else checked_bounds(owner, name, bounds))
+    return knob and _placed(machine, knob, keep_integrators)
+
+
+def no_range(owner: str, name: str) -> ValueError:
+    """The error for a parameter that needs bounds."""
+    return ValueError(
+        f"{owner}: {name!r} has no usual range. Give its bounds: free={{{name!r}: (low, high)}}."
+    )
+
+
+def _placed(machine: Machine | Station, knob: Knob, keep_integrators: bool) -> Knob:
     """With its part in the loop. An integrator that is kept has a lower bound above zero."""
     full, value = next(iter(parameter(machine, knob.name).items()))
     parts = set(words := full.split("."))
     in_loop = bool({"controller", "generator", "custom"} & parts) and not {"cavity", "damper"} & parts
-    times = {machine.stations[name].sample_time for name in knob.stations}
+    times = {stations_of(machine)[name].sample_time for name in knob.stations}
     if in_loop and words[-1] in ("advance", "time") and len(times) == 1:
         knob = replace(knob, grain=times.pop() or 0)
     if keep_integrators and value and words[-1] == "ki" and knob.low <= 0 < knob.start:
@@ -108,8 +138,11 @@ def _placed(machine: Machine, knob: Knob, keep_integrators: bool) -> Knob:
     return replace(knob, in_loop=in_loop)
 
 
-def _usual(machine: Machine, station: Station, advances: bool) -> list[str]:
-    """An integrator or a derivative that is off stays off. With no gain to name, the generator's is used."""
+def usual_names(machine: Machine | Station, station: Station, advances: bool = False) -> list[str]:
+    """The gains and the phase of a station's loop.
+
+    An integrator or a derivative that is off stays off. With no gain to name, the generator's is used.
+    """
     if station.controller is None and station.custom is None:
         return []
     own = {name: value for name, value in parameters(machine).items() if name.startswith(f"{station.name}.")}
@@ -125,13 +158,16 @@ def _usual(machine: Machine, station: Station, advances: bool) -> list[str]:
     return [_shortest(machine, station, name) for name in gains + phases]
 
 
-def _independent(machine: Machine, station: Station, gains: list[str], plain: list[str]) -> list[str]:
+def _independent(
+    machine: Machine | Station, station: Station, gains: list[str], plain: list[str]
+) -> list[str]:
     """Those `Gain` blocks that change the loop in a way that no other gain does, unlike a sign or a scale."""
-    current, present = operating_current(machine, station), parameters(machine)
+    current = operating_current(machine, station) if isinstance(machine, Machine) else 0
+    present = parameters(machine)
     frequency = np.geomspace(10, 1e7, 31) * (-1) ** np.arange(31)
 
     def response(values: dict[str, Any]) -> Any:
-        loop = with_parameters(machine, values).stations[station.name].loop(False, current, compare=False)
+        loop = with_parameters(station, values).loop(False, current, compare=False)
         return np.append(loop.response(frequency), loop.mirror_response(frequency))
 
     start = {name: present[name] or 1 for name in gains + plain}
@@ -145,7 +181,7 @@ def _independent(machine: Machine, station: Station, gains: list[str], plain: li
     return kept
 
 
-def _shortest(machine: Machine, station: Station, name: str) -> str:
+def _shortest(machine: Machine | Station, station: Station, name: str) -> str:
     words, meant = name.split("."), parameter(machine, name).keys()
     tails = [".".join(words[-count:]) for count in (1, 2, 3)]
     for tail in [_SHORT.get(tails[1], tails[0]), *tails[1:]]:
@@ -159,17 +195,17 @@ def _field(name: str) -> str:
     return name.rpartition(".")[2]
 
 
-def _is_advance(machine: Machine, full: str) -> bool:
+def _is_advance(machine: Machine | Station, full: str) -> bool:
     """Whether it is the advance of a station's comb."""
     siblings = {full.removesuffix("advance") + field for field in ("gain", "period")}
-    in_station = any(full.startswith(f"{name}.") for name in machine.stations)
+    in_station = any(full.startswith(f"{name}.") for name in stations_of(machine))
     return _field(full) == "advance" and in_station and siblings <= parameters(machine).keys()
 
 
-def _advance_bounds(machine: Machine, full: str) -> tuple[float, float]:
+def _advance_bounds(machine: Machine | Station, full: str) -> tuple[float, float]:
     """A comb of gain G has peaks above 1 out to G half bandwidths, where the cavity lags by nearly 90°."""
     present, stem = parameters(machine), full.removesuffix("advance")
-    station = next(s for name, s in machine.stations.items() if full.startswith(f"{name}."))
+    station = next(s for name, s in stations_of(machine).items() if full.startswith(f"{name}."))
     width = max(-mode.pole.real for mode in station.cavity_modes)
     reach = _LEAD / (width * max(abs(present[stem + "gain"]), 1))
     # The filter needs some of the turn for itself.
@@ -177,15 +213,15 @@ def _advance_bounds(machine: Machine, full: str) -> tuple[float, float]:
     return max(present[full] - reach, 0), max(latest, present[full])
 
 
-def _knob(machine: Machine, name: str, bounds: Any) -> Knob:
+def _knob(machine: Machine | Station, name: str, bounds: tuple[float, float] | None) -> Knob | None:
     present, unit = parameter(machine, name), unit_of(machine, name)
     full, value = next(iter(present.items()))
-    stations = frozenset(s for s in machine.stations if any(path.startswith(f"{s}.") for path in present))
+    stations = frozenset(s for s in stations_of(machine) if any(path.startswith(f"{s}.") for path in present))
     is_gain = _field(full) in _GAINS
     is_phase = full.removesuffix("_deg").endswith(("generator.phase", ".angle"))
     direction = value / abs(value) if value and is_gain else 1
     if bounds is not None:
-        low, high = _checked_bounds(name, bounds)
+        low, high = bounds
         kind = "gain" if is_gain and low >= 0 else "phase" if is_phase else "other"
         direction = direction if direction.imag else 1
         start = (low + high) / 2 if value is None else (value / direction).real
@@ -202,13 +238,14 @@ def _knob(machine: Machine, name: str, bounds: Any) -> Knob:
     if is_gain and (value or not unit):
         usual = abs(value) if value and _field(full) in ("k", *_RATES) else max(abs(value), 1)
         return Knob(name, "gain", stations, unit, abs(value), 0, _GAIN_REACH * usual, direction)
-    raise ValueError(f"tune: {name!r} has no usual range. Give its bounds: free={{{name!r}: (low, high)}}.")
+    return None
 
 
-def _checked_bounds(name: str, bounds: Any) -> tuple[float, float]:
-    ends = checks.vector("tune", f"the bounds of {name!r}", bounds)
+def checked_bounds(owner: str, name: str, bounds: Any) -> tuple[float, float]:
+    """(low, high) as two rising numbers."""
+    ends = checks.vector(owner, f"the bounds of {name!r}", bounds)
     if ends.size != 2 or ends.dtype.kind == "c" or ends[0] >= ends[1]:
         raise ValueError(
-            f"tune: the bounds of {name!r} are {bounds!r}. Give (low, high), with low below high."
+            f"{owner}: the bounds of {name!r} are {bounds!r}. Give (low, high), with low below high."
         )
     return float(ends[0]), float(ends[1])

@@ -1,0 +1,266 @@
+"""The state behind the widget, and the work that keeps its plots and verdicts up with the sliders.
+
+It knows no widget library. All that it shows goes to `publish`, with the number of the setting that it is of.
+"""
+
+import html
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ...blocks import Block
+from ...blocks.core import checks
+from ..analysis.margins.grid import default_span
+from ..analysis.verdicts import Verdict
+from ..display.tables import Table, side_by_side
+from ..display.text import one_line, sentence
+from ..jobs.latest import IsStale, Latest, call_apart
+from ..jobs.status import explain
+from ..machine.machine import Machine
+from ..machine.parameters import stations_of
+from ..machine.station.station import Station
+from ..plots.loops.curves import bode_span, crossover_reach, is_logarithmic
+from .figures import Json, View, growth_figure, loop_figures, margin_marks
+from .results import Band, Beam, Loop, judged
+from .subject import Model, Subject, Values
+
+_REST_SECONDS = 0.15
+"""The beam is worked out only once the sliders have stood still for so long."""
+_SPAN_SLACK = 3
+"""The frequency axis stays as it is until it is too narrow, or so many times too wide."""
+_ESTIMATE = "The station is nonlinear, and is linearised at an estimate of the beam's current until its equilibrium is known."
+
+
+@dataclass(eq=False)
+class Setting:
+    """The sliders' `values`, their `number` in the order of changes, and what is known of them so far."""
+
+    subject: Subject
+    values: dict[str, Any]
+    number: int
+    beam: Beam | None = None
+    verdict: Verdict | None = None
+    loops: dict[tuple[str, complex], Loop] = field(default_factory=dict)
+
+    @cached_property
+    def model(self) -> Model:
+        """The machine, the station or the loop gain. It raises the error of values that give none."""
+        return self.subject.build(self.values)
+
+
+class Session:
+    """The present setting, the pinned one, and the station and the band that are in view.
+
+    `publish(part, content)` gets the parts "curves", "margins" and "beam", from other threads. Each content
+    has the `number` of its setting, and `figures` and pieces of `html` by their place in the panel.
+    """
+
+    def __init__(
+        self, subject: Subject, measured: dict[str, Block], publish: Callable[[str, Json], None]
+    ) -> None:
+        self.subject, self.measured, self.publish = subject, measured, publish
+        self.now = Setting(subject, subject.start, 0)
+        self.pinned: Setting | None = None
+        model = self.now.model
+        self.has_beam = isinstance(model, Machine)
+        self.stations = shown_stations(model)
+        self.station = next(iter(measured or self.stations), "")
+        self.zoom: Band | None = None
+        self.log: bool | None = None
+        self._views: dict[str, View] = {}
+        self._form_factors: dict[str, complex] = {}
+        self._drawing, self._judging, self._lock = Latest(), Latest(_REST_SECONDS), threading.RLock()
+
+    def change(self, values: Values) -> None:
+        """Go on to a setting with these values changed. `refresh` then shows it."""
+        with self._lock:
+            self.now = Setting(self.subject, self.now.values | dict(values), self.now.number + 1)
+
+    def refresh(self, beam: bool = True) -> None:
+        """Draw the loop again, and then the `beam` too. Any work on an older setting is dropped."""
+        with self._lock:
+            self._drawing.submit(
+                partial(self._draw, self.now, self.pinned, self.station, self.zoom, self.log)
+            )
+            if beam and self.has_beam:
+                self._judging.submit(partial(self._judge, self.now, self.pinned))
+
+    def wait(self, timeout: float | None = None, beam: bool = True) -> bool:
+        """Whether the loop, and the `beam`, have been shown, after at most `timeout` seconds for each."""
+        return (not beam or self._judging.wait(timeout)) and self._drawing.wait(timeout)
+
+    def stop(self) -> None:
+        """Drop all work."""
+        self._drawing.submit(None)
+        self._judging.submit(None)
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the frequency axis is, as it was last drawn."""
+        return self.station in self._views and self._views[self.station].log
+
+    def critical_band(self) -> Band | None:
+        """A band around the frequency at which the loop comes nearest to -1: for a comb, that one tooth."""
+        loop = next((loop for (name, _), loop in self.now.loops.items() if name == self.station), None)
+        if loop is None or loop.gain is None or loop.margins is None:
+            return None
+        centre, delay = loop.margins.modulus_frequency, loop.gain.linear_form.model.delay.max(initial=0)
+        if not centre or not math.isfinite(centre):
+            return None
+        centre = abs(centre) if self.is_logarithmic else centre
+        reach = min(abs(centre) / 2, 0.15 / delay if delay else math.inf)
+        return centre - reach, centre + reach
+
+    def _loop(self, setting: Setting, name: str) -> tuple[Loop, bool]:
+        """A station's loop, and whether it rests on an estimate of the beam's current."""
+        model, current, is_estimate = setting.model, 0j, False
+        if isinstance(model, Block):
+            return setting.loops.setdefault((name, 0), Loop(model)), False
+        station = model if isinstance(model, Station) else model.stations[name]
+        if isinstance(model, Machine) and (station.netlist.steps or station.damper is not None):
+            current, is_estimate = -2 * model.fill.current, setting.beam is None
+            if setting.beam is None:
+                current *= self._form_factors.get(name, 1)
+            else:
+                current = setting.beam.currents.get(name, current)
+        if (name, current) not in setting.loops:
+            setting.loops[name, current] = Loop.of(station, current)
+        return setting.loops[name, current], is_estimate
+
+    def _draw(
+        self,
+        now: Setting,
+        pinned: Setting | None,
+        name: str,
+        zoom: Band | None,
+        log: bool | None,
+        is_stale: IsStale,
+    ) -> None:
+        """The curves go out first, since the margins take several times as long."""
+        if not self.stations:
+            return
+        title = f"Loop of {name!r} without beam" if name else "Closed loop"
+        with checks.warnings_held() as warnings, np.errstate(all="ignore"):
+            try:
+                loop, is_estimate = self._loop(now, name)
+                other = None if pinned is None else self._pinned_loop(pinned, name)
+
+                def draw(view: View) -> View:
+                    log_axis = view.log if log is None else log
+                    view = replace(
+                        view, zoom=zoom if not log_axis or zoom and zoom[0] > 0 else None, log=log_axis
+                    )
+                    figures = loop_figures(loop, other, self.measured.get(name), view)
+                    self.publish("curves", {"number": now.number, "figures": figures})
+                    return view
+
+                view = draw(self._views[name]) if name in self._views else None
+                if is_stale():
+                    return
+                wanted = _view_for(loop, now.model, self.measured.get(name))
+                if view is None or not wanted.span <= view.span <= _SPAN_SLACK * wanted.span:
+                    view = draw(replace(wanted, span=1.1 * wanted.span, log=view.log if view else wanted.log))
+                self._views[name], found = view, loop.margins
+                verdict, marks = None if found is None else found.verdict, margin_marks(loop, view)
+                if found is None:
+                    banner = _banner("none", f"{name!r} has no loop.")
+                else:
+                    tone = "none" if is_estimate else found.verdict
+                    banner = _banner(
+                        tone, f"{title}: {'probably ' * is_estimate}{found.verdict}.", found.reason
+                    )
+                body = _compared(loop.table, other and other.table, [_ESTIMATE] * is_estimate + warnings)
+            except Exception as error:
+                self.publish("curves", {"number": now.number})
+                verdict, marks, body = "undecided", {}, ""
+                banner = _banner("undecided", f"{title}: not found.", explain(error))
+        if not self.has_beam:
+            now.verdict = verdict or "stable"
+        self.publish(
+            "margins", {"number": now.number, "figures": marks, "html": {"loop": banner, "margins": body}}
+        )
+
+    def _pinned_loop(self, pinned: Setting, name: str) -> Loop | None:
+        """None for a pinned setting that has no such loop, as was shown when it was the present one."""
+        try:
+            return self._loop(pinned, name)[0]
+        except Exception:
+            return None
+
+    def _judge(self, now: Setting, pinned: Setting | None, is_stale: IsStale) -> None:
+        """The present setting, and then the pinned one if the sliders left that too soon."""
+        for setting in filter(None, [now, pinned]):
+            if setting.beam is None and not is_stale():
+                setting.beam = self._beam_of(setting, is_stale)
+                if setting.beam is not None and any(current for _, current in list(setting.loops)):
+                    self.refresh(beam=False)
+            if (beam := now.beam) is None or is_stale():
+                return
+            other, now.verdict = pinned and pinned.beam, beam.verdict
+            tables = [
+                replace(b.table, rows=[("verdict", b.verdict), *b.table.rows]) for b in (beam, other) if b
+            ]
+            notes = [beam.table.note, *beam.warnings]
+            pieces = {
+                "verdict": _banner(beam.verdict, f"With beam: {beam.verdict}.", beam.reason),
+                "beam": _compared(tables[0], tables[1], notes)
+                if other
+                else _compared(beam.table, None, notes),
+            }
+            self.publish(
+                "beam", {"number": now.number, "figures": growth_figure(beam, other), "html": pieces}
+            )
+
+    def _beam_of(self, setting: Setting, is_stale: IsStale) -> Beam | None:
+        """None if the work was cut short."""
+        try:
+            with checks.warnings_held():  # The loop's panel shows them.
+                machine = checks.instance("explore", "what the function returns", setting.model, Machine)
+        except Exception as error:
+            return Beam("undecided", f"these values give no machine. {explain(error)}")
+        if (outcome := call_apart(judged, machine, is_stale)) is None:
+            return None
+        if outcome.error:
+            return Beam("undecided", outcome.error)
+        if machine.fill.current:
+            self._form_factors |= {
+                n: i / (-2 * machine.fill.current) for n, i in outcome.value.currents.items()
+            }
+        return replace(outcome.value, warnings=outcome.warnings)
+
+
+def shown_stations(model: Model) -> list[str]:
+    """The stations that have something to plot, those with a loop first. A lone loop gain is called ""."""
+    if isinstance(model, Block):
+        return [""]
+    real = [station for station in stations_of(model).values() if station.kind != "ideal"]
+    return [station.name for station in sorted(real, key=lambda station: not station.has_feedback)]
+
+
+def _view_for(loop: Loop, model: Model, measured: Block | None) -> View:
+    """The span that `bode` would choose, widened to hold every crossing and a measured sweep."""
+    block = loop.gain or loop.impedance
+    assert block is not None
+    form, revolution = block.linear_form, model.ring.revolution_frequency if isinstance(model, Machine) else 0
+    if loop.margins is None:
+        return View(default_span(form.model.visible), revolution=revolution)
+    ends = [*bode_span([form], loop.margins, False), 1.1 * crossover_reach(loop.margins)]
+    span = float(abs(np.append(ends, [] if measured is None else measured.linear_form.bands)).max())
+    return View(span, log=is_logarithmic([form], span / 10), revolution=revolution)
+
+
+def _banner(tone: str, verdict: str, reason: str = "") -> str:
+    text = html.escape(one_line(reason and sentence(reason)))
+    return f'<div class="banner {tone}"><strong>{html.escape(one_line(verdict))}</strong> {text}</div>'
+
+
+def _compared(now: Table, pinned: Table | None, notes: list[str]) -> str:
+    note = " ".join(dict.fromkeys(filter(None, notes)))
+    return (
+        replace(now, note=note) if pinned is None else side_by_side("", {"now": now, "pinned": pinned}, note)
+    ).html()
