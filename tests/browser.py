@@ -17,7 +17,6 @@ _QUIET = ("background-networking", "component-update", "sync", "gpu", "quic")
 _SETTINGS = {
     "apputils-extension/notification": {"fetchNews": "false", "checkForUpdates": False},
     "notebook-extension/tracker": {"windowingMode": "none"},
-    "cell-toolbar-extension/plugin": {"showToolbar": False},
 }
 
 
@@ -60,7 +59,7 @@ def jupyter(folder, program="jupyterlab"):
         )
     try:
         deadline = time.monotonic() + PATIENCE
-        while not (written := [p for p in (folder / "runtime").glob("jpserver-*-open.html")]):
+        while not (written := list((folder / "runtime").glob("jpserver-*-open.html"))):
             assert server.poll() is None and time.monotonic() < deadline, (folder / "server.log").read_text()
             time.sleep(0.2)
         port = json.loads(Path(str(written[0]).replace("-open.html", ".json")).read_text())["port"]

@@ -9,10 +9,10 @@ from ...blocks.core import checks
 from ...blocks.core.block import BlockLike, is_block_like, single_ported
 from ..design.tuning.knobs import Free
 from ..machine.machine import Machine
+from ..machine.parameters import stations_of
 from ..machine.station.station import Station
 from ..studies.study import Study
-from .session import shown_stations
-from .subject import subject_of
+from .subject import Model, subject_of
 
 if TYPE_CHECKING:
     from .widget import Explorer
@@ -58,7 +58,7 @@ def explore(
     """
     study = machine if isinstance(machine, Study) else None
     subject = subject_of(machine.machine if isinstance(machine, Study) else machine, free)
-    sweeps = _sweeps(measured, shown_stations(subject.build(subject.start)))
+    sweeps = _sweeps(measured, subject.build(subject.start))
     if missing := [name for name in _LIBRARIES if find_spec(name) is None]:
         raise ImportError(
             f'explore needs {", ".join(missing)}. Install the extra with: pip install "ringloop[explore]", '
@@ -69,9 +69,15 @@ def explore(
     return Explorer(subject, sweeps, study)
 
 
-def _sweeps(measured: object, stations: list[str]) -> dict[str, Block]:
+def _sweeps(measured: object, model: Model) -> dict[str, Block]:
+    """The sweeps by the name of their station, which for a lone loop gain is empty."""
     if measured is None:
         return {}
+    stations = (
+        [""] if isinstance(model, Block) else [n for n, s in stations_of(model).items() if s.has_feedback]
+    )
+    if not stations:
+        raise ValueError("explore: there is no loop for a sweep to lie over. Leave out measured.")
     if not isinstance(measured, Mapping) and len(stations) != 1:
         raise ValueError(
             f"explore: say which station was measured, as in measured={{name: sweep}}, of {stations}."
@@ -81,7 +87,6 @@ def _sweeps(measured: object, stations: list[str]) -> dict[str, Block]:
         checks.one_of("explore", "measured station", name, stations)
         if not is_block_like(sweep) or not single_ported(sweep).netlist().has_sweeps:
             raise TypeError(
-                f"explore: measured is {checks.described(sweep)}. Give a MeasuredResponse of the loop gain, as "
-                "read_response does."
+                f"explore: measured is {checks.described(sweep)}. Give a MeasuredResponse of the loop gain."
             )
     return {name: single_ported(sweep) for name, sweep in sweeps.items()}

@@ -13,8 +13,10 @@ import numpy as np
 from ...blocks import Block
 from ...blocks.core.arrays import Array, Real
 from ..analysis.margins.grid import frequency_grid
+from ..machine.station.station import Station
 from ..plots.axes import broken, decibels
 from ..plots.loops.curves import compressed, eigenvalue_curves, margin_points, open_impedance
+from ..plots.modes import modes_in_view
 from .results import Band, Beam, Curve, Loop
 
 Json = dict[str, Any]
@@ -23,12 +25,14 @@ Json = dict[str, Any]
 _ABOVE, _BELOW, _MEASURED, _GREY, _RED = "#2b8cdb", "#ee8a1c", "#1fa860", "#8c8c8c", "#e0443e"
 _PINNED, _GRID = "rgba(170, 120, 200, 0.75)", "rgba(128, 128, 128, 0.2)"
 _AXIS = {"gridcolor": _GRID, "zerolinecolor": _GREY, "linecolor": _GREY, "showline": True, "mirror": True}
+_SECOND = "second eigenvalue"
+_HEIGHTS = {"magnitude": 180, "phase": 120, "impedance": 175}  # pixels
 _SYMBOLS = {"o": "circle", "D": "diamond", "s": "square"}
 _RADIUS = 2.0  # the Nyquist plot is true to scale within this |L|, as that of `nyquist` is
 _STEP, _ZOOMED_STEP = 0.12, 0.03  # the relative change of a response from point to point
 _MOST_DOTS = 300  # more measured points would merge into a line, and be slow to draw
 _MOST_LINES = 40  # revolution lines
-_DEEPEST_DB = 100  # below a curve's top; the tip of a notch would take the whole axis
+_DEEPEST_NOTCH_DB = 12  # below nine tenths of a curve; a notch's tip would take the whole axis
 _HOVER = {
     "magnitude": "%{y:.2f} dB",
     "phase": "%{y:.1f}°",
@@ -56,14 +60,16 @@ class View:
             return [(-self.span, self.span)]
         return [(-self.zoom[1], -self.zoom[0]), self.zoom] if self.log else [self.zoom]
 
+    def holds(self, frequency: Real) -> Array:
+        """Which of these frequencies in Hz the axis shows."""
+        return np.any([(frequency >= low) & (frequency <= high) for low, high in self.bands], axis=0)
+
 
 def loop_figures(loop: Loop, pinned: Loop | None, measured: Block | None, view: View) -> dict[str, Json]:
     """The plots against frequency, and the Nyquist plot if there is a loop gain."""
     plots, nyquist = _FrequencyPlots(view), []
     if loop.station is not None and loop.gain is not None:
-        block = open_impedance(loop.station)
-        frequency = np.concatenate([frequency_grid(block, band) for band in view.bands])
-        plots.add_impedance(_parts(block, frequency), "open loop", _GREY)
+        plots.add_impedance(_open_loop(loop.station, view), "open loop", _GREY)
     for each, name, color in ((pinned, "pinned", _PINNED), (loop, "", "")):
         if each is not None and each.gain is not None:
             shown = _loci(each.gain, _grid(each, each.gain, view))
@@ -89,7 +95,12 @@ def margin_marks(loop: Loop, view: View) -> dict[str, Json]:
         return {}
     bode, nyquist = [], []
     for frequency, value, marker, label in margin_points(loop.gain, found):
-        style = {"symbol": _SYMBOLS[marker], "size": 8, "color": "white", "line": {"color": _RED, "width": 2}}
+        style = {
+            "symbol": _SYMBOLS[marker],
+            "size": 6.5,
+            "color": "white",
+            "line": {"color": _RED, "width": 2},
+        }
         mark = {
             "mode": "markers",
             "marker": style,
@@ -110,14 +121,15 @@ def margin_marks(loop: Loop, view: View) -> dict[str, Json]:
 
 
 def growth_figure(beam: Beam, pinned: Beam | None) -> dict[str, Json]:
-    """Each coupled-bunch mode's growth rate, if they are known."""
-    if not beam.modes.size:
+    """Each coupled-bunch mode's growth rate, if they are known and any is resolved."""
+    if not beam.rates.any():
         return {}
     data, hover = [], "mode %{x}: %{y:.4g} 1/s"
     for each, name, color in ((pinned, "pinned", _PINNED), (beam, "", _ABOVE)):
         if each is not None:
             style = {
                 "mode": "lines+markers" if each.modes.size <= _MOST_DOTS else "lines",
+                "marker": {"size": 4},
                 "showlegend": False,
             }
             line = {"color": color, "width": 1.3}
@@ -126,9 +138,10 @@ def growth_figure(beam: Beam, pinned: Beam | None) -> dict[str, Json]:
     style = {"mode": "markers", "marker": {"color": _RED, "size": 5}, "showlegend": False, "name": ""}
     data.append(_trace(beam.modes[growing], beam.rates[growing], hovertemplate=hover, **style))
     layout = _layout(
-        xaxis=_axis("Coupled-bunch mode", zeroline=False),
+        xaxis=_axis("Coupled-bunch mode", zeroline=False, range=modes_in_view(beam.modes, beam.rates)),
         yaxis=_axis("Growth rate (1/s)", rangemode="tozero"),
         shapes=[_rule("y", -beam.damping)] * bool(beam.damping),
+        height=210,
         uirevision="kept",
     )
     return {"growth": {"data": data, "layout": layout}}
@@ -151,9 +164,20 @@ def _parts(block: Block, frequency: Real) -> Curve:
     return Curve(frequency, np.stack([part(frequency) for part in parts], axis=1))
 
 
+def _open_loop(station: Station, view: View) -> Curve:
+    """The cavities' own impedance, at even steps of the axis and of each resonance's phase."""
+    angles = np.linspace(-1.56, 1.56, 157)
+    around = [(mode.pole.imag + mode.pole.real * np.tan(angles)) / math.tau for mode in station.cavity_modes]
+    ladder = view.span * np.geomspace(1e-9, 1, 100 * view.log)
+    frequency = np.unique(
+        np.concatenate([*around, ladder, -ladder, *(np.linspace(*band, 201) for band in view.bands)])
+    )
+    return _parts(open_impedance(station), frequency[view.holds(frequency)])
+
+
 def _sweep_within(measured: Block, view: View) -> Curve:
     frequency = frequency_grid(measured)
-    inside = np.any([(frequency >= low) & (frequency <= high) for low, high in view.bands], axis=0)
+    inside = view.holds(frequency)
     return (
         _loci(measured, frequency[inside]) if inside.any() else Curve(np.zeros(0), np.zeros((0, 1), complex))
     )
@@ -166,8 +190,13 @@ def _is_single_loop(loop: Loop) -> bool:
     return is_plain and impedance is not None and not impedance.linear_form.model.iq
 
 
-def _branches(curve: Curve, name: str, color: str, lower: bool = True) -> list[tuple[Real, Array, Json]]:
-    """(frequency, values, style) for each sideband of each branch. With no `color`, the sidebands differ."""
+def _branches(
+    curve: Curve, name: str, color: str, second: str, lower: bool = True
+) -> list[tuple[Real, Array, Json]]:
+    """(frequency, values, style) for each sideband of each branch. With no `color`, the sidebands differ.
+
+    A `second` branch is dotted, and is called so.
+    """
     sides = [
         (curve.frequency >= 0, "above the carrier", _ABOVE),
         (curve.frequency <= 0, "below the carrier", _BELOW),
@@ -176,7 +205,7 @@ def _branches(curve: Curve, name: str, color: str, lower: bool = True) -> list[t
     for inside, label, own in sides[: 1 + lower]:
         for k, values in enumerate(curve.values[inside].T if inside.any() else ()):
             line = {"color": color or own, "width": 1.2, "dash": "dot" if k else "solid"}
-            style = {"name": name or label, "legendgroup": name or label, "line": line}
+            style = {"name": name or (second if k else label), "line": line}
             if name == "measured" and curve.frequency.size <= _MOST_DOTS:
                 style |= {"mode": "markers", "marker": {"color": color, "size": 4}}
             result.append((curve.frequency[inside], values, style))
@@ -191,25 +220,27 @@ class _FrequencyPlots:
         self.curves: dict[str, list[tuple[Real, Real, Json]]] = {kind: [] for kind in _HOVER}
 
     def add_gain(self, curve: Curve, name: str, color: str, is_real: bool) -> None:
-        for frequency, values, style in _branches(curve, name, color, not (is_real and self.view.log)):
+        for frequency, values, style in _branches(
+            curve, name, color, _SECOND, not (is_real and self.view.log)
+        ):
             phase = np.angle(values, deg=True)
             wraps = (1 + np.flatnonzero(abs(np.diff(phase)) > 170)).tolist()
             self._add("magnitude", frequency, decibels(values), style)
             self._add("phase", *broken(frequency, phase, wraps), style=style)
 
     def add_impedance(self, curve: Curve, name: str, color: str) -> None:
-        for frequency, values, style in _branches(curve, name, color):
+        for frequency, values, style in _branches(curve, name, color, "mirror part"):
             self._add("impedance", frequency, np.where(values == 0, np.nan, abs(values)), style)
 
     def _add(self, kind: str, frequency: Real, values: Real, style: Json) -> None:
-        if self.view.log:
+        if self.view.log and style["name"] != "open loop":
             self.lowest = abs(frequency[abs(frequency) > 0]).min(initial=self.lowest)
         self.curves[kind].append((abs(frequency) if self.view.log else frequency, values, style))
 
     def figure(self) -> Json:
         view, data, named = self.view, [], set()
         shown = [kind for kind, curves in self.curves.items() if curves]
-        shares = np.array([{"magnitude": 1, "phase": 0.65, "impedance": 0.9}[kind] for kind in shown])
+        shares = np.array([_HEIGHTS[kind] for kind in shown])
         tops = 1 - np.append(0, np.cumsum(shares) / shares.sum())
         axes = {}
         for k, kind in enumerate(shown):
@@ -241,17 +272,23 @@ class _FrequencyPlots:
         if view.revolution and not view.log and high - low <= _MOST_LINES * view.revolution:
             lines = range(math.ceil(low / view.revolution), math.floor(high / view.revolution) + 1)
             shapes, xaxis["showgrid"] = [_rule("x", k * view.revolution) for k in lines], not lines
-        return {"data": data, "layout": _layout(xaxis=xaxis, shapes=shapes, **axes)}
+        return {
+            "data": data,
+            "layout": _layout(xaxis=xaxis, shapes=shapes, height=int(shares.sum()) + 66, **axes),
+        }
 
     def _value_axis(self, kind: str) -> Json:
         """Its ends move in coarse steps, so that a slider moves the curve and not the ticks."""
         if kind == "phase":
             return _axis("Phase (°)", range=[-195, 195], dtick=90, zeroline=False)
-        values = np.concatenate([y for _, y, _ in self.curves[kind]])
-        level = decibels(values) if kind == "impedance" else np.append(values, 0)
-        level = level[np.isfinite(level)]
-        high = level.max() if level.size else 0
-        low = max(np.percentile(level, 0.5) if level.size else 0, high - _DEEPEST_DB)
+        low, high = (0.0, 0.0) if kind == "magnitude" else (math.inf, -math.inf)
+        for _, y, style in self.curves[kind]:
+            level = decibels(y) if kind == "impedance" else y
+            if (level := level[np.isfinite(level)]).size:
+                high = max(high, level.max())
+                floor = level.max() if style["name"] == "mirror part" else np.percentile(level, 10)
+                low = min(low, max(level.min(), floor - _DEEPEST_NOTCH_DB))
+        low, high = (low, high) if low <= high else (0, 0)
         step = 10 if high - low > 10 else 1
         ends = [step * math.floor(low / step - 0.1), step * math.ceil(high / step + 0.1)]
         if kind == "magnitude":
@@ -268,7 +305,7 @@ class _FrequencyPlots:
 
 def _nyquist(curve: Curve, name: str, color: str) -> list[Json]:
     traces, hover = [], "%{customdata:.6~s}Hz: |L| = %{text:.4g} at %{hovertext:.1f}°"
-    for frequency, values, style in _branches(curve, name, color):
+    for frequency, values, style in _branches(curve, name, color, _SECOND):
         drawn = compressed(values, _RADIUS)
         true = {
             "customdata": _binary(frequency, "f8"),
@@ -285,7 +322,7 @@ def _nyquist_figure(traces: list[Json]) -> Json:
         "tickvals": compressed(values, _RADIUS).tolist(),
         "ticktext": [f"{v}".replace("-", "−") for v in values],
     }
-    ticks |= {"range": [-1.8 * _RADIUS, 1.8 * _RADIUS], "zerolinecolor": _GRID}
+    ticks |= {"range": [-1.7 * _RADIUS, 1.7 * _RADIUS], "zerolinecolor": _GRID}
     circle = {
         "type": "circle",
         "x0": -1,
@@ -307,6 +344,7 @@ def _nyquist_figure(traces: list[Json]) -> Json:
         xaxis=_axis(f"Re L, logarithmic beyond |L| = {_RADIUS:g}", **ticks),
         yaxis=_axis("Im L", scaleanchor="x", **ticks),
         shapes=[circle],
+        height=330,
         uirevision="kept",
     )
     return {"data": [*traces, critical], "layout": layout}
@@ -339,7 +377,14 @@ def _layout(**options: Any) -> Json:
         "plot_bgcolor": clear,
         "font": {"size": 11},
         "margin": {"l": 58, "r": 10, "t": 26, "b": 40},
-        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "tracegroupgap": 0},
+        "legend": {
+            "orientation": "h",
+            "x": 0,
+            "y": 1,
+            "yanchor": "bottom",
+            "itemclick": False,
+            "itemdoubleclick": False,
+        },
         "modebar": {"bgcolor": clear, "color": _GREY, "activecolor": _ABOVE, "orientation": "v"},
         "hovermode": "closest",
         "hoverlabel": {"namelength": -1},

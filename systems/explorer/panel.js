@@ -64,7 +64,7 @@ async function render({ model, el }) {
     if (!figure || !node.clientWidth) return;
     const opacity = margins.number === own.number ? 1 : 0.3;
     const marks = (margins.figures?.[node.dataset.figure]?.data ?? []).map((mark) => ({ ...mark, opacity }));
-    const layout = { ...decoded(figure.layout), width: node.clientWidth, height: node.clientHeight };
+    const layout = { ...decoded(figure.layout), width: node.clientWidth };
     const isNew = !node.on;
     Plotly.react(node, decoded([...figure.data, ...marks]), layout, CONFIG);
     if (isNew && node.dataset.figure === "frequency") followZoom(node);

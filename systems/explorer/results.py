@@ -21,6 +21,7 @@ from ..machine.station.station import Station
 
 Band = tuple[float, float]
 """(lowest, highest) in Hz from the carrier."""
+_NAMES = {"gain, up": "gain margin", "gain, down": "lower gain margin"}
 
 
 class Curve(NamedTuple):
@@ -42,9 +43,7 @@ class Loop:
     @classmethod
     def of(cls, station: Station, beam_current: complex) -> "Loop":
         """As `check` takes it: sampled if the station is, and linearised at this phasor in A."""
-        gain = (
-            running_loop(station, beam_current) if station.has_feedback and station.kind == "active" else None
-        )
+        gain = running_loop(station, beam_current) if station.has_feedback else None
         return cls(gain, station.impedance(station.sample_time is not None, beam_current), station)
 
     @cached_property
@@ -59,7 +58,11 @@ class Loop:
             return Table("", (), ())
         if not found.stable:
             return Table("", (), [("margins", "none"), ("least |1 + L|", f"{found.closest_approach:.3g}")])
-        rows = [(name, f"{value} at {at}" if at else value) for name, value, at in found.table().rows]
+        rows = [
+            (_NAMES.get(str(name), f"{name} margin"), f"{value} at {at}" if at else value)
+            for name, value, at in found.table().rows
+            if at or name != "gain, down"
+        ]
         with suppress(ValueError):  # A loop with no gain at the carrier has no bandwidth.
             width = bandwidth_of(feedback(self.gain))
             rows.append(("bandwidth", quantity(width, "Hz") if width < np.inf else "no limit"))
@@ -94,22 +97,24 @@ def judged(machine: Machine) -> Beam:
     """The verdict of `check`, with the fastest mode, the bunch length and each station's power."""
     result, rows = check(machine), []
     state, found = result.equilibrium, result.modes
-    if found is not None:
+    if found is not None and found.resolution and not found.growth_rate.any():
+        rows.append(("growth rate", f"below {found.resolution:.2g} 1/s"))
+    elif found is not None:
         mode, rate, frequency = found.fastest
         rows += [
             ("fastest mode", f"{mode}, at {quantity(frequency, 'Hz')}"),
             ("its growth rate", f"{rate:.4g} 1/s"),
         ]
     if state is not None:
-        rows.append(("bunch length, rms", spread(state.bunch_length, machine.ring)))
+        rows.append(("rms length", spread(state.bunch_length, machine.ring)))
         for name, point in state.stations.items():
             if machine.stations[name].kind == "passive":
                 rows.append((f"{name}: voltage", quantity(abs(point.voltage), "V")))
             elif machine.stations[name].kind == "active":
                 powers = (quantity(power, "W") for power in (point.generator_power, point.peak_power))
-                rows.append((f"{name}: forward power", ", peak ".join(dict.fromkeys(powers))))
+                rows.append((f"{name}: generator", ", peak ".join(dict.fromkeys(powers))))
     for name, loop in result.margins.items():
-        rows.append((f"{name}: modulus margin", f"{loop.modulus:.3g}" if loop.stable else loop.verdict))
+        rows.append((f"{name}: modulus", f"{loop.modulus:.3g}" if loop.stable else loop.verdict))
     table = Table("", (), rows, state.branch if state else "")
     currents = {name: point.beam_current for name, point in state.stations.items()} if state else {}
     if found is None:

@@ -9,13 +9,13 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...blocks import Block
 from ...blocks.core import checks
-from ..analysis.margins.grid import default_span
+from ..analysis.margins.margins import Margins
 from ..analysis.verdicts import Verdict
 from ..display.tables import Table, side_by_side
 from ..display.text import one_line, sentence
@@ -24,7 +24,7 @@ from ..jobs.status import explain
 from ..machine.machine import Machine
 from ..machine.parameters import stations_of
 from ..machine.station.station import Station
-from ..plots.loops.curves import bode_span, crossover_reach, is_logarithmic
+from ..plots.loops.curves import bode_span, cavity_span, crossover_reach, is_logarithmic
 from .figures import Json, View, growth_figure, loop_figures, margin_marks
 from .results import Band, Beam, Loop, judged
 from .subject import Model, Subject, Values
@@ -33,7 +33,10 @@ _REST_SECONDS = 0.15
 """The beam is worked out only once the sliders have stood still for so long."""
 _SPAN_SLACK = 3
 """The frequency axis stays as it is until it is too narrow, or so many times too wide."""
-_ESTIMATE = "The station is nonlinear, and is linearised at an estimate of the beam's current until its equilibrium is known."
+_FEW_TEETH = 3
+"""The axis is logarithmic unless the span holds so many periods of the longest delay."""
+_SPAN_ROOM = 1.1
+"""A new axis is so much wider than it must be, or each step of a slider would change it."""
 
 
 @dataclass(eq=False)
@@ -53,6 +56,14 @@ class Setting:
         return self.subject.build(self.values)
 
 
+class Look(NamedTuple):
+    """What the user looks at: a station, a band in Hz or the whole span, and the axis if one was chosen."""
+
+    station: str
+    zoom: Band | None = None
+    log: bool | None = None
+
+
 class Session:
     """The present setting, the pinned one, and the station and the band that are in view.
 
@@ -68,10 +79,8 @@ class Session:
         self.pinned: Setting | None = None
         model = self.now.model
         self.has_beam = isinstance(model, Machine)
-        self.stations = shown_stations(model)
-        self.station = next(iter(measured or self.stations), "")
-        self.zoom: Band | None = None
-        self.log: bool | None = None
+        self.stations = _shown_stations(model)
+        self.look = Look(next(iter(measured or self.stations), ""))
         self._views: dict[str, View] = {}
         self._form_factors: dict[str, complex] = {}
         self._drawing, self._judging, self._lock = Latest(), Latest(_REST_SECONDS), threading.RLock()
@@ -82,13 +91,17 @@ class Session:
             self.now = Setting(self.subject, self.now.values | dict(values), self.now.number + 1)
 
     def refresh(self, beam: bool = True) -> None:
-        """Draw the loop again, and then the `beam` too. Any work on an older setting is dropped."""
+        """Draw the loop again, and the `beam` too. Any work on an older setting is dropped."""
         with self._lock:
-            self._drawing.submit(
-                partial(self._draw, self.now, self.pinned, self.station, self.zoom, self.log)
-            )
+            if self.stations:
+                self._drawing.submit(partial(self._draw, self.now, self.pinned, self.look))
             if beam and self.has_beam:
                 self._judging.submit(partial(self._judge, self.now, self.pinned))
+
+    def look_at(self, **changes: Any) -> None:
+        """Draw the loop with these fields of `look` changed."""
+        self.look = self.look._replace(**changes)
+        self.refresh(beam=False)
 
     def wait(self, timeout: float | None = None, beam: bool = True) -> bool:
         """Whether the loop, and the `beam`, have been shown, after at most `timeout` seconds for each."""
@@ -102,11 +115,14 @@ class Session:
     @property
     def is_logarithmic(self) -> bool:
         """Whether the frequency axis is, as it was last drawn."""
-        return self.station in self._views and self._views[self.station].log
+        return self.look.station in self._views and self._views[self.look.station].log
 
     def critical_band(self) -> Band | None:
         """A band around the frequency at which the loop comes nearest to -1: for a comb, that one tooth."""
-        loop = next((loop for (name, _), loop in self.now.loops.items() if name == self.station), None)
+        loop = next(
+            (loop for (name, _), loop in list(self.now.loops.items())[::-1] if name == self.look.station),
+            None,
+        )
         if loop is None or loop.gain is None or loop.margins is None:
             return None
         centre, delay = loop.margins.modulus_frequency, loop.gain.linear_form.model.delay.max(initial=0)
@@ -132,58 +148,42 @@ class Session:
             setting.loops[name, current] = Loop.of(station, current)
         return setting.loops[name, current], is_estimate
 
-    def _draw(
-        self,
-        now: Setting,
-        pinned: Setting | None,
-        name: str,
-        zoom: Band | None,
-        log: bool | None,
-        is_stale: IsStale,
-    ) -> None:
+    def _draw(self, now: Setting, pinned: Setting | None, look: Look, is_stale: IsStale) -> None:
         """The curves go out first, since the margins take several times as long."""
-        if not self.stations:
-            return
+        name = look.station
         title = f"Loop of {name!r} without beam" if name else "Closed loop"
         with checks.warnings_held() as warnings, np.errstate(all="ignore"):
             try:
                 loop, is_estimate = self._loop(now, name)
                 other = None if pinned is None else self._pinned_loop(pinned, name)
-
-                def draw(view: View) -> View:
-                    log_axis = view.log if log is None else log
-                    view = replace(
-                        view, zoom=zoom if not log_axis or zoom and zoom[0] > 0 else None, log=log_axis
-                    )
-                    figures = loop_figures(loop, other, self.measured.get(name), view)
-                    self.publish("curves", {"number": now.number, "figures": figures})
-                    return view
-
+                draw = partial(self._draw_curves, now.number, loop, other, look)
                 view = draw(self._views[name]) if name in self._views else None
                 if is_stale():
                     return
                 wanted = _view_for(loop, now.model, self.measured.get(name))
                 if view is None or not wanted.span <= view.span <= _SPAN_SLACK * wanted.span:
-                    view = draw(replace(wanted, span=1.1 * wanted.span, log=view.log if view else wanted.log))
-                self._views[name], found = view, loop.margins
-                verdict, marks = None if found is None else found.verdict, margin_marks(loop, view)
-                if found is None:
-                    banner = _banner("none", f"{name!r} has no loop.")
-                else:
-                    tone = "none" if is_estimate else found.verdict
-                    banner = _banner(
-                        tone, f"{title}: {'probably ' * is_estimate}{found.verdict}.", found.reason
-                    )
-                body = _compared(loop.table, other and other.table, [_ESTIMATE] * is_estimate + warnings)
+                    view = draw(replace(view or wanted, span=_SPAN_ROOM * wanted.span))
+                marks, banner = margin_marks(loop, view), _loop_banner(title, loop.margins, is_estimate)
+                verdict = "stable" if loop.margins is None else loop.margins.verdict
+                body = _compared(loop.table, other and other.table, warnings)
             except Exception as error:
                 self.publish("curves", {"number": now.number})
                 verdict, marks, body = "undecided", {}, ""
                 banner = _banner("undecided", f"{title}: not found.", explain(error))
         if not self.has_beam:
-            now.verdict = verdict or "stable"
+            now.verdict = verdict
         self.publish(
             "margins", {"number": now.number, "figures": marks, "html": {"loop": banner, "margins": body}}
         )
+
+    def _draw_curves(self, number: int, loop: Loop, pinned: Loop | None, look: Look, view: View) -> View:
+        """Publish the curves over the span of `view`, as the user wants to look at them."""
+        log = view.log if look.log is None else look.log
+        view = replace(view, log=log, zoom=None if log and look.zoom and look.zoom[0] <= 0 else look.zoom)
+        figures = loop_figures(loop, pinned, self.measured.get(look.station), view)
+        self._views[look.station] = view
+        self.publish("curves", {"number": number, "figures": figures})
+        return view
 
     def _pinned_loop(self, pinned: Setting, name: str) -> Loop | None:
         """None for a pinned setting that has no such loop, as was shown when it was the present one."""
@@ -234,7 +234,7 @@ class Session:
         return replace(outcome.value, warnings=outcome.warnings)
 
 
-def shown_stations(model: Model) -> list[str]:
+def _shown_stations(model: Model) -> list[str]:
     """The stations that have something to plot, those with a loop first. A lone loop gain is called ""."""
     if isinstance(model, Block):
         return [""]
@@ -244,14 +244,30 @@ def shown_stations(model: Model) -> list[str]:
 
 def _view_for(loop: Loop, model: Model, measured: Block | None) -> View:
     """The span that `bode` would choose, widened to hold every crossing and a measured sweep."""
-    block = loop.gain or loop.impedance
-    assert block is not None
-    form, revolution = block.linear_form, model.ring.revolution_frequency if isinstance(model, Machine) else 0
-    if loop.margins is None:
-        return View(default_span(form.model.visible), revolution=revolution)
-    ends = [*bode_span([form], loop.margins, False), 1.1 * crossover_reach(loop.margins)]
+    revolution = model.ring.revolution_frequency if isinstance(model, Machine) else 0
+    if loop.gain is None or loop.margins is None:
+        assert loop.station is not None
+        return View(max(cavity_span(loop.station), revolution), revolution=revolution)
+    form = loop.gain.linear_form
+    ends = [*bode_span([form], loop.margins, False), crossover_reach(loop.margins)]
+    if loop.station is not None and not form.model.visible.a.size:  # The loop is switched off.
+        ends = [cavity_span(loop.station)]
     span = float(abs(np.append(ends, [] if measured is None else measured.linear_form.bands)).max())
-    return View(span, log=is_logarithmic([form], span / 10), revolution=revolution)
+    return View(span, log=is_logarithmic([form], span / _FEW_TEETH), revolution=revolution)
+
+
+def _loop_banner(title: str, found: Margins | None, is_estimate: bool) -> str:
+    if found is None:
+        return _banner("none", "This station has no loop.")
+    if is_estimate:
+        return _banner(
+            "none", f"{title}: not known yet.", "these margins are for an estimate of the equilibrium"
+        )
+    return _banner(
+        found.verdict,
+        f"{title}: {found.verdict}.",
+        "" if found.reason == "every pole decays" else found.reason,
+    )
 
 
 def _banner(tone: str, verdict: str, reason: str = "") -> str:

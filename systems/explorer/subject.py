@@ -51,13 +51,17 @@ class Slider:
         """The value at this position, without the rounding of the slider's steps."""
         return float(f"{position:.12g}") * self.scale
 
+    def text(self, value: complex) -> str:
+        """The name and this value, in the unit that is shown."""
+        return f"{self.name} = {self.position(value):.6g} {self.unit}".strip().replace(" °", "°")
+
     def checked(self, value: Any) -> complex:
         """A user's value as a plain number. It must be one that the slider can show."""
         value = checks.in_unit("explore", self.name, value, self.si_unit)
         checks.finite("explore", **{self.name: value})
         if abs((value / self.scale).imag) > 1e-9 * abs(value / self.scale):
             raise ValueError(
-                f"explore: {self.name} is {value}, but its slider sets only the size. To turn a complex gain, "
+                f"explore: {self.name} is {value}, but its slider sets only the size. To turn it, "
                 f"make {self.name + '.angle'!r} free too."
             )
         return value
@@ -97,8 +101,8 @@ def subject_of(given: object, free: Free) -> Subject:
         return _of_model(given, free)
     if is_block_like(given) or not callable(given):
         raise TypeError(
-            f"explore: give a Machine, a Study, a Station or a function, not {checks.described(given)}. For a "
-            "loop gain, give a function that builds it, as in explore(lambda gain=1: gain * loop)."
+            f"explore: give a Machine, a Study, a Station or a function, not {checks.described(given)}. For "
+            "a loop gain, give a function that builds it, as in explore(lambda gain=1: gain * loop)."
         )
     return _of_function(given, free)
 
@@ -217,6 +221,4 @@ def _slider(
     low, high = (end / scale for end in ends)
     decade = 10.0 ** math.floor(math.log10((high - low) / _STEPS))
     step = grain / scale or max(k * decade for k in (1, 2, 5) if k * decade <= 1.001 * (high - low) / _STEPS)
-    # The steps count from the low end, so this makes the positions round numbers.
-    low, high = step * math.ceil(low / step - 1e-6), step * math.floor(high / step + 1e-6)
-    return Slider(name, start, low, max(high, low + step), step, shown, scale * direction, unit)
+    return Slider(name, start, low, high, step, shown, scale * direction, unit)

@@ -1,10 +1,11 @@
 """The sliders and buttons, from ipywidgets, above a panel in which plotly.js draws."""
 
 import html
-import os
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import anywidget
@@ -22,12 +23,13 @@ from ..machine.machine import Machine
 from ..studies.editing import save_edited
 from ..studies.study import Study, save_study
 from .figures import Json
-from .results import Band
 from .session import Session
 from .subject import Model, Slider, Subject, Values
 
 _LONGEST_HOLD = 1.0
 """In s: how long the answer to a slider waits for the loop to be drawn."""
+_MOST_STEPS = 1e12
+"""The browser cannot count a slider's steps beyond this. The number field still has the true value."""
 
 
 def _script() -> str:
@@ -49,31 +51,33 @@ class Panel(anywidget.AnyWidget):
 
 
 class _Row(ipywidgets.HBox):
-    """A parameter's name, slider, number field and unit. A typed number widens the slider if need be."""
+    """A parameter's name, slider, number field and unit. A typed number widens the slider if need be.
+
+    The slider counts whole steps. One of floats would round any value that it is given, and send that back
+    as if the user had moved it.
+    """
 
     def __init__(self, spec: Slider, moved: Callable[[Slider, float], None]) -> None:
         self.spec, self._is_showing = spec, False
-        self.slider = ipywidgets.FloatSlider(min=spec.low, max=spec.high, step=spec.step, readout=False)
+        low, high = math.ceil(spec.low / spec.step - 1e-6), math.floor(spec.high / spec.step + 1e-6)
+        self.slider = ipywidgets.IntSlider(min=low, max=max(high, low + 1), readout=False)
         self.field = ipywidgets.FloatText(step=None)
         super().__init__([_text(spec.name, "name"), self.slider, self.field, _text(spec.unit, "unit")])
         self.add_class("ringloop-row")
         self.show(spec.start)
-        for control in (self.slider, self.field):
-            control.observe(lambda change: self._is_showing or moved(spec, change["new"]), "value")
+        self.slider.observe(
+            lambda change: self._is_showing or moved(spec, change["new"] * spec.step), "value"
+        )
+        self.field.observe(lambda change: self._is_showing or moved(spec, change["new"]), "value")
 
     def show(self, value: complex) -> None:
         """Put both controls at `value`, without taking that for a move of the user's."""
         position, self._is_showing = self.spec.position(value), True
+        steps = round(min(max(position / self.spec.step, -_MOST_STEPS), _MOST_STEPS))
         try:
-            steps = (position - self.slider.min) // self.spec.step
-            self.slider.min += (
-                min(steps + (position > self.slider.min - 1e-9 * self.spec.step), 0) * self.spec.step
-            )
-            self.slider.max = max(self.slider.max, position)
-            # The control that was moved is left alone, or a dragged slider would be pulled back.
-            if abs(self.slider.value - position) > 1e-6 * self.spec.step:
-                self.slider.value = position
-            if abs(self.field.value - position) > 1e-11 * abs(position):
+            self.slider.min, self.slider.max = min(self.slider.min, steps), max(self.slider.max, steps)
+            self.slider.value = steps
+            if abs(self.field.value - position) > 1e-11 * abs(position):  # A typed number keeps its digits.
                 self.field.value = float(f"{position:.6g}")
         finally:
             self._is_showing = False
@@ -104,46 +108,30 @@ class Explorer(ipywidgets.VBox):
         self._study, self._panel = study, Panel()
         self._session = session = Session(subject, measured, self._panel.set_trait)
         self._panel.parts = ["curves", "margins"] * bool(session.stations) + ["beam"] * session.has_beam
-        self._panel.on_msg(lambda _, message, __: self._look(zoom=message["zoom"] and tuple(message["zoom"])))
+        self._panel.on_msg(lambda _, said, __: session.look_at(zoom=said["zoom"] and tuple(said["zoom"])))
         self._rows = {name: _Row(spec, self._moved) for name, spec in subject.sliders.items()}
-        self._station = ipywidgets.Dropdown(
-            options=session.stations,
-            value=session.station if session.stations else None,
-            tooltip="The station to plot",
+        self._station = ipywidgets.Dropdown(options=session.stations, tooltip="The station to plot")
+        self._station.value = session.look.station or self._station.value
+        self._station.observe(
+            lambda change: session.look_at(station=change["new"], zoom=None, log=None), "value"
         )
-        self._station.observe(lambda change: self._look(station=change["new"], zoom=None, log=None), "value")
-        self._pin = ipywidgets.ToggleButton(
-            description="Pin", tooltip="Keep this setting in the plots, to compare"
+        self._pin = _button(
+            "Pin", "Keep this setting in the plots, to compare", lambda: self.pin(not self.pinned)
         )
-        self._pin.observe(lambda change: self.pin(change["new"]), "value")
-        self._path = ipywidgets.Text(
-            os.path.relpath(study.file.path) if study and study.file else "explored.toml"
-        )
-        self._save = _button("Save", "Write this machine to the study file", self._save_clicked)
+        self._path = ipywidgets.Text(_file_name(study))
         self._path.observe(lambda _: self._say(""), "value")
-        self._message = _text("", "message")
-        tools = [self._station] * (len(session.stations) > 1) + [
+        self._save = _button("Save", "Write this machine to the study file", self._save_clicked)
+        self._message, self._pinned_text = _text("", "message"), _text("", "pinned")
+        tools = [
+            *[self._station] * (len(session.stations) > 1),
             self._pin,
-            _button("Reset", "Back to the first values", self.reset),
+            _button("Reset", "Go back to the first values", self.reset),
+            *_view_buttons(session),
+            *[self._path, self._save, self._message] * session.has_beam,
         ]
-        if session.stations:
-            tools += [
-                _button(
-                    "Nearest to −1",
-                    "Zoom to where the loop is weakest",
-                    lambda: self._look(zoom=session.critical_band()),
-                ),
-                _button("Whole span", "Undo the zoom", lambda: self._look(zoom=None)),
-                _button(
-                    "Lin / log",
-                    "Change the frequency axis",
-                    lambda: self._look(zoom=None, log=not session.is_logarithmic),
-                ),
-            ]
-        tools += [self._path, self._save, self._message] * session.has_beam
-        boxes = {"ringloop-sliders": [*self._rows.values()], "ringloop-tools": tools}
+        sliders = ipywidgets.Box([*self._rows.values()]).add_class("ringloop-sliders")
         super().__init__(
-            [*(ipywidgets.Box(held).add_class(name) for name, held in boxes.items()), self._panel]
+            [sliders, ipywidgets.Box(tools).add_class("ringloop-tools"), self._pinned_text, self._panel]
         )
         self._show()
 
@@ -182,13 +170,9 @@ class Explorer(ipywidgets.VBox):
 
     def pin(self, keep: bool = True) -> None:
         """Keep the present setting in the plots and the tables for comparison; or with False, drop it."""
-        if (wanted := self._session.now if keep else None) is not self._session.pinned:
-            self._session.pinned, self._pin.value, self._pin.description = (
-                wanted,
-                keep,
-                "Unpin" if keep else "Pin",
-            )
-            self._session.refresh()
+        self._session.pinned = self._session.now if keep else None
+        self._pin.description = "Unpin" if keep else "Pin"
+        self._show()
 
     def reset(self) -> None:
         """Put the sliders back to their first values."""
@@ -227,7 +211,7 @@ class Explorer(ipywidgets.VBox):
     def _moved(self, slider: Slider, position: float) -> None:
         """The browser sends no further move until this returns, so no drawing queues up on a slow link."""
         own = [name for name in self._session.stations if name in slider.stations]
-        if own and self._session.station not in own:
+        if own and self._session.look.station not in own:
             self._station.value = own[0]
         self._move({slider.name: slider.value(position)})
         self._session.wait(_LONGEST_HOLD, beam=False)
@@ -239,12 +223,13 @@ class Explorer(ipywidgets.VBox):
             "controls": {c.model_id: c.value for c in controls},
         }
         self._panel.asked = asked
+        specs, now = self._session.subject.sliders, self._session.now.values
+        other = [specs[name].text(value) for name, value in (self.pinned or {}).items() if value != now[name]]
+        self._pinned_text.value = (
+            _markup(f"Pinned: {', '.join(other) or 'these values'}") if self.pinned else ""
+        )
         self._say("")
         self._session.refresh()
-
-    def _look(self, **view: str | Band | bool | None) -> None:
-        vars(self._session).update(view)
-        self._session.refresh(beam=False)
 
     def _save_clicked(self) -> None:
         """A file is replaced only by a second click, on a button that says so."""
@@ -264,7 +249,7 @@ class Explorer(ipywidgets.VBox):
 def _markup(text: str) -> str:
     """The classes keep the notebook from reading a name with $ in it as a formula."""
     text = html.escape(one_line(text))
-    return f'<span class="tex2jax_ignore mathjax_ignore" title="{text}">{text}</span>'
+    return f'<span class="tex2jax_ignore mathjax_ignore">{text}</span>'
 
 
 def _text(text: str, role: str) -> ipywidgets.HTML:
@@ -275,3 +260,24 @@ def _button(label: str, tooltip: str, action: Callable[[], None]) -> ipywidgets.
     button = ipywidgets.Button(description=label, tooltip=tooltip)
     button.on_click(lambda _: action())
     return button
+
+
+def _view_buttons(session: Session) -> list[ipywidgets.Button]:
+    actions = {
+        ("Nearest to −1", "Zoom to where the loop is weakest"): lambda: session.look_at(
+            zoom=session.critical_band()
+        ),
+        ("Whole span", "Undo the zoom"): lambda: session.look_at(zoom=None),
+        ("Lin / log", "Change the frequency axis"): lambda: session.look_at(
+            zoom=None, log=not session.is_logarithmic
+        ),
+    }
+    return [_button(*texts, action) for texts, action in actions.items() if session.stations]
+
+
+def _file_name(study: Study | None) -> str:
+    """Where the button saves at first: in the study's own file, if there is one."""
+    if study is None or study.file is None:
+        return "explored.toml"
+    path = study.file.path
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)

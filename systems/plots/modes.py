@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ...blocks.core.arrays import Integers, Real
 from ..display.text import plain
 from ..dynamics.coherent.modes.modes import Modes
 from .axes import gridded, wrapped
@@ -47,9 +48,7 @@ def plot_growth_rates(result: Modes, ax: Axes | None = None, label: str | None =
     if result.damping_rate and name not in ax.get_legend_handles_labels()[1]:
         ax.axhline(-result.damping_rate, color="0.4", linestyle="--", linewidth=1, label=name, zorder=1)
 
-    excess = abs(rate - np.median(rate))
-    reach = max(1.2 * abs(mode[excess > _VISIBLE * excess.max()]).max(initial=0), _FEWEST_SHOWN)
-    low, high = max(-reach, mode[0]) - 0.5, min(reach, mode[-1]) + 0.5
+    low, high = modes_in_view(mode, rate)
     ax.set_xlim((low, high) if is_first else (min(low, ax.get_xlim()[0]), max(high, ax.get_xlim()[1])))
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     ax.set(
@@ -59,6 +58,13 @@ def plot_growth_rates(result: Modes, ax: Axes | None = None, label: str | None =
     )
     ax.legend(fontsize="small")
     return ax
+
+
+def modes_in_view(mode: Integers, rate: Real) -> tuple[float, float]:
+    """The ends of an axis that holds those of the rising `mode` numbers whose `rate` stands out."""
+    excess = abs(rate - np.median(rate))
+    reach = max(1.2 * abs(mode[excess > _VISIBLE * excess.max()]).max(initial=0), _FEWEST_SHOWN)
+    return float(max(-reach, mode[0]) - 0.5), float(min(reach, mode[-1]) + 0.5)
 
 
 def _title(result: Modes) -> str:

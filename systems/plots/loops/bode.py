@@ -18,7 +18,7 @@ from ...analysis.margins.stability import stability
 from ...display.text import plain
 from ...machine.station.station import Station
 from ..axes import broken, decibels, frequency_axis, given_or_new, legend_above
-from .curves import bode_span, eigenvalue_curves, is_logarithmic, margin_points, open_impedance
+from .curves import bode_span, cavity_span, eigenvalue_curves, is_logarithmic, margin_points, open_impedance
 from .marks import LINE_WIDTH, data_style, mark_lines, named_blocks
 
 _DEEPEST_NOTCH_DB = 60  # below the rest of a curve; a notch's tip would take the whole axis
@@ -231,7 +231,9 @@ def plot_impedance(
     take, symbol = takers[part]
     closed = station.impedance(sampled, beam_current)
     opened = open_impedance(station)
-    if span is None:
+    if span is None and not station.has_feedback:
+        span = cavity_span(station)
+    elif span is None:
         form = station.impedance(False, beam_current).linear_form
         span = (form.bands[0][0], form.bands[-1][1]) if form.sweeps else default_span(form.model)
     low, high = checked_span(span)

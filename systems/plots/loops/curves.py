@@ -55,6 +55,11 @@ def open_impedance(station: Station) -> Block:
     return parallel(*(TransferFunction([mode.residue], [1, -mode.pole]) for mode in station.cavity_modes))
 
 
+def cavity_span(station: Station) -> float:
+    """The offset in Hz that holds the resonances of a station's cavities, with their flanks."""
+    return 10 * max(abs(mode.pole) for mode in station.cavity_modes) / (2 * math.pi)
+
+
 def margin_points(block: Block, found: Margins) -> list[tuple[float, complex, str, str]]:
     """(frequency in Hz, L, marker, legend entry) of each point that limits a stable loop."""
     points = []

@@ -80,7 +80,8 @@ def test_impedance_open_against_closed():
     assert line(ax, "open loop")[:, 1].max() == pytest.approx(6e6, rel=1e-3)
     frequency, values = line(ax, "closed loop").T
     assert values == pytest.approx(STATION.impedance().response(frequency).real)
-    assert legend(plot_impedance(Station.passive("idle", STATION.cavity))) == ["open loop"]
+    passive = plot_impedance(Station.passive("idle", STATION.cavity))
+    assert legend(passive) == ["open loop"] and 1e6 < passive.get_xlim()[1] < 1e7
     assert "closed loop (unstable)" in legend(plot_impedance(petra4(kp=2).stations["harmonic"]))
 
 
