@@ -1,24 +1,28 @@
 """`modes` against `grow_damp` and against a plain run, on seeded machines.
 
-    python benchmarks/agreement.py FIRST_SEED COUNT
+    python benchmarks/agreement.py FIRST_SEED COUNT [--plants] [--workers N]
 
-Each disagreement is printed as a study file. A verdict is wrong if the measured root has the other sign by
-three standard errors, or if the plain run contradicts it: by "unstable" against "stable", or by "stable"
-against a growth that is fast enough to show in it.
+`random_machines.draw(seed)` gives any of the machines again. A verdict is wrong if the measured root has the
+other sign by three standard errors, or if the plain run contradicts it: by "unstable" against "stable", or by
+"stable" against a growth that is fast enough to show in it.
 """
 
+import argparse
 import math
-import sys
-import tempfile
 import time
 import warnings
-from pathlib import Path
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from random_machines import Drawn, draw
+from random_plants import draw_plant
+from threadpoolctl import threadpool_limits
 
-from ringloop.systems import NoRoot, grow_damp, save_study, track, verdict
+from ringloop.systems import NoRoot, grow_damp, track, verdict
+from ringloop.systems.machine.machine import time_scale
 
 PARTICLES = 48_000
 """In all bunches of one run."""
@@ -28,10 +32,15 @@ _VISIBLE = 8
 
 
 class Outcome(NamedTuple):
-    """What the three ways say of a machine. Rates are in radiation damping rates."""
+    """What the three ways say of a machine.
+
+    Rates are in radiation damping rates, or for protons in one over 33 synchrotron periods. Theory does not
+    resolve their rate below its stated `uncertainty`, which is 0 here for electrons.
+    """
 
     theory: str
     rate: float
+    uncertainty: float
     measured: float
     error: float
     run: str
@@ -39,28 +48,28 @@ class Outcome(NamedTuple):
     @property
     def wrong(self) -> bool:
         if self.theory == "stable":
-            return self.measured > 3 * self.error or self.run == "unstable"
+            return self.measured > 3 * self.error + self.uncertainty or self.run == "unstable"
         missed = self.run == "stable" and self.rate * DAMPING_TIMES > _VISIBLE
         return self.theory == "unstable" and (self.measured < -3 * self.error or missed)
 
     @property
     def rate_agrees(self) -> bool:
-        """A root that could not be measured does not agree."""
-        return abs(self.measured - self.rate) <= 0.05 * abs(self.rate) + 0.05
+        """A root that could not be measured does not agree. Without damping, theory gives any decay as 0."""
+        measured = np.maximum(self.measured, 0) if self.uncertainty else self.measured
+        return bool(abs(measured - self.rate) <= 0.05 * abs(self.rate) + 0.05 + self.uncertainty)
 
 
 def compare(drawn: Drawn) -> Outcome:
     machine, found = drawn.machine, drawn.modes
-    damping_time, particles = machine.ring.damping_time, PARTICLES // machine.fill.bunches
+    scale, particles = time_scale(machine), PARTICLES // machine.fill.bunches
     mode, rate, _ = found.fastest
     try:
-        # More particles are taken for as long as the measurement's own error is too large to decide.
-        # A fast growth ends its run soon, so it can afford most.
-        for factor in (1, 4, 16) if rate * damping_time > 1 else (1, 4):
-            root = grow_damp(machine, mode, factor * particles, threads=1)
-            if 3 * root.uncertainty < 0.05 * (abs(root.growth_rate) + 1 / damping_time):
-                break
-        measured = root.growth_rate * damping_time, root.uncertainty * damping_time
+        root = grow_damp(machine, mode, particles, threads=1, precision=0.015)
+        # A fast growth ends its run soon, so it can afford most particles.
+        for factor in (4, 16) if rate * scale > 1 else (4,):
+            if not root.converged:
+                root = grow_damp(machine, mode, factor * particles, threads=1, precision=0.015)
+        measured = root.growth_rate * scale, root.uncertainty * scale
         # A cavity's own slow decay is listed but not shown as the beam's. Tracking may see either root, and
         # its records alias the cavity's frequency, so the rate says which it was.
         slower = found.roots.real[(abs(found.root_mode) == abs(mode)) & (found.roots.real > rate)]
@@ -68,38 +77,49 @@ def compare(drawn: Drawn) -> Outcome:
         rate = candidates[abs(candidates - root.growth_rate).argmin()]
     except NoRoot:
         measured = math.nan, math.nan
-    turns = round(DAMPING_TIMES * damping_time / machine.ring.revolution_period)
+    turns = round(DAMPING_TIMES * scale / machine.ring.revolution_period)
     run = verdict(track(machine, turns, particles, threads=1, progress=False))
-    return Outcome(found.verdict, rate * damping_time, *measured, run.verdict)
+    uncertainty = 0 if machine.ring.is_damped else found.uncertainty * scale
+    return Outcome(found.verdict, rate * scale, uncertainty, *measured, run.verdict)
 
 
-def study_text(drawn: Drawn) -> str:
-    with tempfile.TemporaryDirectory() as folder:
-        save_study(drawn.machine, path := Path(folder) / "study.toml")
-        return path.read_text(encoding="utf-8")
-
-
-def main(first: int = 0, count: int = 300) -> None:
+def _judged(seed: int, plants: bool) -> tuple[Outcome, str]:
+    """The outcome and the kind of this seed's machine. Its line is printed at once."""
     warnings.simplefilter("ignore")
-    outcomes = []
-    for seed in range(first, first + count):
-        start, drawn = time.process_time(), draw(seed)
-        outcomes.append(found := compare(drawn))
-        flag = "WRONG" if found.wrong else "agrees" if found.rate_agrees else "RATE"
-        print(
-            f"seed {seed} {flag}: modes {found.theory} {found.rate:.3f}, grow_damp {found.measured:.3f} ± "
-            f"{found.error:.3f}, run {found.run}; {drawn.kind}; {time.process_time() - start:.0f} s",
-            flush=True,
-        )
-        if flag != "agrees" or found.theory == "undecided":
-            print(f"# {drawn.modes.reason}\n{study_text(drawn)}", flush=True)
-    close = sum(abs(o.rate) < 1 for o in outcomes)
-    print(f"\n{count} machines, {close} within a damping rate of their threshold")
-    print(f"wrong verdicts: {sum(o.wrong for o in outcomes)}")
-    print(f"undecided in theory: {sum(o.theory == 'undecided' for o in outcomes)}")
-    print(f"undecided in the plain run: {sum(o.run == 'undecided' for o in outcomes)}")
-    print(f"rates within 5% plus 0.05/damping_time: {sum(o.rate_agrees for o in outcomes)}")
+    with threadpool_limits(1):
+        start, drawn = time.process_time(), draw_plant(seed) if plants else draw(seed)
+        found = compare(drawn)
+    flag = "WRONG" if found.wrong else "agrees" if found.rate_agrees else "RATE"
+    text = (
+        f"seed {seed} {flag}: modes {found.theory} {found.rate:.3f}, grow_damp {found.measured:.3f} ± "
+        f"{found.error:.3f}, run {found.run}; {drawn.kind}; {time.process_time() - start:.0f} s"
+    )
+    if flag != "agrees" or found.theory == "undecided":
+        text += f"\n    {drawn.modes.reason}"
+    print(text, flush=True)
+    return found, drawn.kind
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, nargs="?", default=0)
+    parser.add_argument("count", type=int, nargs="?", default=300)
+    parser.add_argument("--plants", action="store_true", help="give each one a plant of random_plants.py")
+    parser.add_argument("--workers", type=int, help="processes; by default one for each core")
+    options, by_kind = parser.parse_args(), defaultdict(list)
+    with ProcessPoolExecutor(options.workers) as pool:
+        seeds = range(options.first, options.first + options.count)
+        for found, kind in pool.map(partial(_judged, plants=options.plants), seeds):
+            for word in ["all", *kind.split(", ")]:
+                by_kind[word].append(found)
+    print("\n| Kind | Machines | Near threshold | Wrong | Undecided | Rate agrees | Plain run undecided |")
+    for word, outcomes in sorted(by_kind.items()):
+        flags = [
+            (1, abs(o.rate) < 1, o.wrong, o.theory == "undecided", o.rate_agrees, o.run == "undecided")
+            for o in outcomes
+        ]
+        print(f"| {word} | {' | '.join(map(str, np.sum(flags, axis=0)))} |")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

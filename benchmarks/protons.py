@@ -108,7 +108,7 @@ def blond(python: str | None) -> None:
         case |= {"compaction": ring.momentum_compaction, "exponent": ring.bunch_exponent, "voltage": 1e5}
         case |= {"current": current, "mode": mode, "turns": math.ceil(4 * ring.revolution_frequency / rate)}
         case["bunch_length"] = float(equilibrium(ideal(ring)).bunch_length[0])
-        command = [python, Path(__file__).with_name("blond_tracking.py"), json.dumps(case)]
+        command = [python, Path(__file__).parent / "other_codes/blond_tracking.py", json.dumps(case)]
         printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
         print(f"{ring.energy:g} eV, {current} A: modes {rate:.4g} 1/s at {frequency:.4g} Hz")
         print(f"  BLonD {printed.splitlines()[-1]}")

@@ -1,14 +1,10 @@
-"""Seeded light sources whose main station is built as real ones are, and `modes` against tracking for them.
-
-    python benchmarks/random_plants.py FIRST_SEED COUNT
+"""Seeded light sources whose main station is built as real ones are, for `agreement.py --plants`.
 
 Each is a machine of random_machines.py with another plant of about the same impedance in its main station.
 """
 
 import cmath
 import math
-import sys
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 
@@ -40,9 +36,9 @@ from ringloop.systems import (
 PLANTS = ("vector sum", "split", "klystron", "mechanical", "coupled", "passband", "travelling wave")
 
 
-def random_plant(random: np.random.Generator, plant: str | None = None) -> Machine:
-    """A machine with one of the `PLANTS`, by default any, which has an equilibrium."""
-    plant = plant or str(random.choice(PLANTS))
+def draw_plant(seed: int) -> Drawn:
+    """The machine of this seed. The seeds take the `PLANTS` in turn."""
+    random, plant = np.random.default_rng(seed), PLANTS[seed % len(PLANTS)]
     while True:
         machine = draw(int(random.integers(2**31)), plain=True).machine
         with suppress(NoEquilibrium):
@@ -53,8 +49,10 @@ def random_plant(random: np.random.Generator, plant: str | None = None) -> Machi
                 station = replace(one, cavity=cavity, phase=one.phase + random.uniform(-0.1, 0.1))
             else:
                 station = _built(random, plant, machine)
-            equilibrium(machine := replace(machine, stations={**machine.stations, station.name: station}))
-            return machine
+            machine = replace(machine, stations={**machine.stations, station.name: station})
+            return Drawn(
+                machine, f"{plant}, {'even' if machine.fill.is_uniform else 'uneven'} fill", modes(machine)
+            )
 
 
 def _built(random: np.random.Generator, plant: str, machine: Machine) -> Station:
@@ -118,27 +116,3 @@ def _built(random: np.random.Generator, plant: str, machine: Machine) -> Station
             break
         station = replace(station, controller=station.controller / 2)
     return station
-
-
-def main(first: int = 0, count: int = 100) -> None:
-    from agreement import compare
-
-    warnings.simplefilter("ignore")
-    outcomes = []
-    for seed in range(first, first + count):
-        machine = random_plant(np.random.default_rng(seed), plant := PLANTS[seed % len(PLANTS)])
-        outcomes.append(found := compare(Drawn(machine, plant, modes(machine))))
-        flag = "WRONG" if found.wrong else "agrees" if found.rate_agrees else "RATE"
-        print(
-            f"seed {seed} {flag}: modes {found.theory} {found.rate:.3f}, grow_damp {found.measured:.3f} ± "
-            f"{found.error:.3f}, run {found.run}; {plant}, {'even' if machine.fill.is_uniform else 'uneven'} "
-            "fill",
-            flush=True,
-        )
-    print(f"\nwrong verdicts: {sum(o.wrong for o in outcomes)} of {count}")
-    print(f"undecided in theory: {sum(o.theory == 'undecided' for o in outcomes)}")
-    print(f"rates within 5% plus 0.05/damping_time: {sum(o.rate_agrees for o in outcomes)}")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ringloop.blocks import PID, AmplitudePhaseLoop, Delay, Gain, Generator, LowPass, Saturation
+from ringloop.blocks import PID, AmplitudePhaseLoop, Decimated, Delay, Gain, Generator, LowPass, Saturation
 from ringloop.systems import Diagram, Machine, Station, margins, operating_point, with_gap_feedforward
 
 
@@ -58,6 +58,19 @@ def _slow_sampler(station: Station, machine: Machine, random: np.random.Generato
     gain, time = random.uniform(0.1, 0.8), turns * machine.ring.revolution_period
     return _with_margin(
         lambda k: replace(station, controller=PID(k * gain), sample_time=time), -2 * machine.fill.current
+    )
+
+
+def _slow_integrator(station: Station, machine: Machine, random: np.random.Generator) -> Station | None:
+    """Beside a fast loop. It runs once in 0.01 to 1 synchrotron period."""
+    turn = machine.ring.revolution_period
+    if station.controller is None or len(station.controller.inputs) > 1 or station.sample_time >= turn:
+        return None
+    turns = max(round(math.exp(random.uniform(math.log(0.01), 0)) / _tune(machine)), 1)
+    gain, every = random.uniform(0.1, 1) / (turns * turn), turns * round(turn / station.sample_time)
+    return _with_margin(
+        lambda k: replace(station, controller=station.controller + Decimated(PID(0, k * gain), every)),
+        -2 * machine.fill.current,
     )
 
 
@@ -121,6 +134,7 @@ def _tune(machine: Machine) -> float:
 _ADDITIONS = {
     "polar loops": (0.3, _polar_loops),
     "a slow sampler": (0.12, _slow_sampler),
+    "a slow integrator": (0.12, _slow_integrator),
     "a soft limit": (0.25, _soft_limit),
     "a tuner": (0.2, _tuner),
     "a damper": (0.15, _damper),

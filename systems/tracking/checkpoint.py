@@ -2,12 +2,15 @@
 
 import json
 import zipfile
+from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
+from ...blocks.core import checks
 from ...blocks.core.arrays import Array
+from ..dynamics.stationary.equilibrium import Equilibrium
 from ..jobs.writing import replacing
 from ..machine.description import describe, first_difference
 from ..machine.machine import Machine
@@ -15,8 +18,9 @@ from .beam.grid import Grid
 from .engine import Engine
 from .records import Recorder
 from .results.files import CHECKPOINT, CHECKPOINT_VERSION, Header, opened_checkpoint
-from .results.migration import array_from_version_1, array_from_version_2
+from .results.migration import array_from_version_1, array_from_version_2, is_field_state
 from .results.store import FileStore
+from .rf.station_run import StationRun
 from .settings import Settings
 
 
@@ -48,12 +52,37 @@ def stored_grid(folder: Path, header: Header, machine: Machine, settings: Settin
     return Grid(**header["grid"])
 
 
-def restore(folder: Path, header: Header, engine: Engine) -> None:
-    """Put a new engine into the state of the checkpoint in `folder`, whose header is `header`."""
-    _restore_arrays(folder, engine, header)
+def restore(
+    folder: Path, header: Header, engine: Engine, state: Equilibrium, unsettled: Collection[str]
+) -> None:
+    """Put a new engine into the state of the checkpoint in `folder`, whose header is `header`.
+
+    The last two arguments are those of `Engine.start`, for stations whose stored state has no meaning now.
+    """
+    changed = [
+        name
+        for name, run in engine.fields.runs.items()
+        if header["format_version"] <= 2 and _is_stepped_otherwise(run)
+    ]
+    if changed:
+        engine.start(state, unsettled)
+    _restore_arrays(folder, engine, header, bool(changed))
     engine.turn = header["turn"]
     engine.changes = {name: complex(re, im) if im else re for name, (re, im) in header["changes"].items()}
     engine.apply_changes(restoring=True)
+    if changed:
+        engine.restart_fields(unsettled)
+        checks.warn(
+            f"The checkpoint in {folder} is from an earlier ringloop, which stepped the station "
+            f"{changed[0]!r} in another way: a slow block ran as a comb, and coupled cavities one by one. "
+            "The beam goes on from the checkpoint, and the cavities and loops from their steady state."
+        )
+
+
+def _is_stepped_otherwise(run: StationRun) -> bool:
+    """Whether the station has a slow block, or a cavity that is coupled or that the beam does not meet."""
+    plain = all(whole.met and whole.voltage.size == 1 for whole in run.station.wholes)
+    return bool(run.program.listing.periods) or not plain
 
 
 def _write(folder: Path, engine: Engine, header: Header) -> None:
@@ -75,25 +104,12 @@ def _write(folder: Path, engine: Engine, header: Header) -> None:
                     np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
-def _check_rates(folder: Path, engine: Engine, version: int) -> None:
-    """A station with a slow block counts its runs in a second clock, which the comb of old did not have."""
-    for k, (name, run) in enumerate(engine.fields.runs.items()):
-        if run.program.listing.periods:
-            with opened_checkpoint(folder) as archive:
-                has_clock = version > 2 and np.load(archive.open(f"station{k}.clock.npy")).size > 1
-            if not has_clock:
-                raise ValueError(
-                    f"The checkpoint in {folder} is from an earlier ringloop, which ran the slow z-domain "
-                    f"block of the station {name!r} as a comb. Now it samples and holds, so the run cannot "
-                    "go on. Start anew in another folder; the records so far still open."
-                )
-
-
-def _restore_arrays(folder: Path, engine: Engine, header: Header) -> None:
+def _restore_arrays(folder: Path, engine: Engine, header: Header, without_fields: bool) -> None:
     """Fill the engine's arrays. The checkpoint may come from any number of ranks."""
     mine, edges, waves = engine.ranks.mine, header["edges"], engine.fields.switched_off.size
-    version, shared = header["format_version"], engine.shared_state()
-    _check_rates(folder, engine, version)
+    version, shared, own = header["format_version"], engine.shared_state(), engine.own_state()
+    if without_fields:
+        shared, own = ({k: v for k, v in part.items() if not is_field_state(k)} for part in (shared, own))
     with opened_checkpoint(folder) as archive:
 
         def read(name: str) -> Array:
@@ -111,7 +127,7 @@ def _restore_arrays(folder: Path, engine: Engine, header: Header) -> None:
 
         for name, array in shared.items():
             array[...] = stored(name, array.shape, array)
-        for name, rows in engine.own_state().items():
+        for name, rows in own.items():
             for rank, (first, last) in enumerate(zip(edges, edges[1:], strict=False)):
                 start, stop = max(first, mine.start), min(last, mine.stop)
                 if start < stop:

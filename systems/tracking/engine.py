@@ -108,6 +108,19 @@ class Engine:
                 mine[...] = theirs
         self.apply_changes(restoring=True)
 
+    def restart_fields(self, unsettled: Collection[str]) -> None:
+        """Put the cavities and loops into the periodic state for the bunches as they stand."""
+        switches = {name: (bool(run.closed), bool(run.tripped)) for name, run in self.fields.runs.items()}
+        for run in self.fields.runs.values():
+            run.switch(closed=True)
+        self.bunches.survey(self.sources)
+        self._share()
+        self._former.copy_from(self.sources)
+        self.fields.start(self.sources, unsettled)
+        for name, run in self.fields.runs.items():
+            run.point_tables_at(run.schedule.first_sample(self.turn))
+            run.switch(*switches[name])
+
     def advance(self, stop: int, measure: bool) -> None:
         """Step until `stop` turns are done. `measure` says that `moments` will then be asked for.
 

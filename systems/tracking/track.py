@@ -228,7 +228,7 @@ def _start(
     threads = settings.threads or (usable_cores() if ranks.size == 1 else 1)
     engine = Engine(machine, settings, plan.grid, ranks, threads, plan.stride)
     if folder is not None and header is not None:
-        restore(folder, header, engine)
+        restore(folder, header, engine, state, loops)
     else:
         engine.start(state, unsettled=loops)
     return engine, plan, [name for name, result in loops.items() if result.verdict == "unstable"]

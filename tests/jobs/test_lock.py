@@ -49,7 +49,7 @@ def test_of_many_that_contend_one_writes_at_a_time(tmp_path):
 def test_a_forked_worker_does_not_keep_the_lock_of_its_killed_parent(tmp_path):
     script = f"""
 import os, pathlib, time
-from ringloop.systems.tracking.jobs.lock import sole_writer
+from ringloop.systems.jobs.lock import sole_writer
 with sole_writer(pathlib.Path({str(tmp_path)!r})):
     if not os.fork():
         print("forked", flush=True)

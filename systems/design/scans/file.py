@@ -10,6 +10,7 @@ import inspect
 import json
 import numbers
 import os
+import re
 import shutil
 import zlib
 from collections.abc import Iterator, Mapping
@@ -103,13 +104,12 @@ def read(path: Path) -> tuple[Header, dict[int, Outcome]]:
 def has_earlier_models(header: Header) -> bool:
     """Whether the scan may hold results that this version would not give.
 
-    Models "2" differ only for stations that are drawn as diagrams or have tuners. Margins took nothing from
-    still earlier ones, but for such stations.
+    Margins have changed only for stations that have a tuner, several rates, or a diagram of their own.
     """
-    models = header["code"].get(MODELS_KEY)
-    if '"tuner":' in header["machine"] or '"custom":' in header["machine"]:
-        return models != MODELS
-    return header["what"] != "margins" and models not in ("2", MODELS)
+    machine = header["machine"]
+    rates = set(re.findall(r'"sample_time":([^,}]+)', machine))
+    has_changed = header["what"] != "margins" or len(rates) > 1 or re.search('"(tuner|custom)":', machine)
+    return bool(has_changed) and header["code"].get(MODELS_KEY) != MODELS
 
 
 class PointLog:

@@ -51,6 +51,14 @@ def array_from_version_2(read: Callable[[str], Array], name: str, state: Mapping
     )
 
 
+def is_field_state(name: str) -> bool:
+    """Whether the array `name` is laid out by the machine's waves, or by the circuit of a station."""
+    owner, _, key = name.rpartition(".")
+    if owner.startswith("station"):
+        return key not in ("closed", "tripped")
+    return key in ("level", "level_before", "switched_off", "spectrum", "voltage", "shape")
+
+
 def _padded(array: Array, rows: int, value: int) -> Array:
     added = np.full((max(rows - len(array), 0), *array.shape[1:]), value, array.dtype)
     return np.concatenate([array, added])

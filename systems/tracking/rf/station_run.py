@@ -169,7 +169,7 @@ class StationRun:
         to_sample_end = (schedule.wait(turn) - int(schedule.arrivals[0])) * schedule.tick
         self.carried[:, 0] = level * np.exp(poles * to_sample_end)
         self.carried[:, 1], self.carried[:, 2] = self.design_beam[: poles.size], passed * self.sample_time
-        self._point_tables_at(schedule.first_sample(turn))
+        self.point_tables_at(schedule.first_sample(turn))
         size = 0.0
         while turn < 0:
             before, more = self.outputs[0].copy(), min(-turn % _CHECKED_EVERY, -1 - turn)
@@ -182,7 +182,7 @@ class StationRun:
             ):
                 break
         waves.level[mine] = level
-        self._point_tables_at(0)
+        self.point_tables_at(0)
         return size
 
     def run(
@@ -252,7 +252,8 @@ class StationRun:
             self._wait, self._sampling = wait, Sampling(*arrays, 1 / time, self.modes.start, samples.count)
         return self._sampling
 
-    def _point_tables_at(self, sample: int) -> None:
+    def point_tables_at(self, sample: int) -> None:
+        """Let the feed-forward tables and the slow blocks run as if the next sample had this number."""
         self.program.align(sample)
         for step in self.circuit.net.steps:
             if step.law.added_period() is not None:

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from search_machines import QUIET, critical_gain, small_machine
+from small_machines import BUCKET, regulated
 
-from ringloop.blocks import Block, Gain, RingloopWarning
+from ringloop.blocks import FIR, PID, Block, Gain, RingloopWarning
 from ringloop.systems import parameter, scan
 from ringloop.systems.design.scans import file as scan_file
 from ringloop.systems.design.scans.scan import load_scan
+from ringloop.systems.machine.description import describe
 
 GRID = {"kp": [1, 2, 3]}
 VERSION_1 = Path(__file__).parents[2] / "data" / "scan-v1.jsonl"
@@ -174,10 +176,17 @@ def test_a_file_of_earlier_beam_models_is_kept_and_all_its_points_are_done_again
 
 
 @pytest.mark.parametrize(
-    ("station", "is_earlier"), [('"cavity":', False), ('"custom":', True), ('"tuner":', True)]
+    ("what", "changes", "is_earlier"),
+    [
+        ("stability", {}, True),
+        ("margins", {}, False),
+        ("margins", {"tuner": PID(0, 1e3)}, True),
+        ("margins", {"controller": PID(0, 1e3).discretize(6 * BUCKET)}, True),
+        ("margins", {"controller": FIR([1, 1], 6 * BUCKET)}, True),
+    ],
 )
-def test_the_second_beam_models_differ_only_for_diagrams_and_tuners(station, is_earlier):
-    header = {"what": "stability", "machine": station, "code": {scan_file.MODELS_KEY: "2"}}
+def test_of_the_second_beam_models_only_the_margins_of_plain_stations_stand(what, changes, is_earlier):
+    header = {"what": what, "machine": describe(regulated(**changes)), "code": {scan_file.MODELS_KEY: "2"}}
     assert scan_file.has_earlier_models(header) == is_earlier
 
 

@@ -1,8 +1,6 @@
 """Stations with slow blocks or slow samples: their loops, their files and their runs."""
 
-import io
 import warnings
-import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -70,20 +68,9 @@ def test_a_station_that_is_all_one_slow_block_runs_as_the_slow_station():
 
 
 @pytest.mark.slow
-def test_a_run_resumes_within_a_slow_period_but_not_from_a_comb(tmp_path):
+def test_a_run_resumes_within_a_slow_period(tmp_path):
     options = {"events": [Kick(0, 0, 5e-12)], "stride": 1, "record_every": 1, "progress": False}
     whole = track(TWO_RATES, 60, 1, **options)
     track(TWO_RATES, 31, 1, out=tmp_path, **options)
     resumed = track(TWO_RATES, 60, 1, out=tmp_path, resume=True, **options)
     assert np.array_equal(resumed.centroid, whole.centroid)
-
-    # When slow blocks ran as combs, a station had one clock.
-    (path,), clock = (p for p in tmp_path.iterdir() if p.name.startswith("checkpoint")), io.BytesIO()
-    np.save(clock, np.zeros(1, np.uint64))
-    with zipfile.ZipFile(path) as archive:
-        entries = {name: archive.read(name) for name in archive.namelist()}
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, content in (entries | {"station0.clock.npy": clock.getvalue()}).items():
-            archive.writestr(name, content)
-    with pytest.raises(ValueError, match="slow z-domain block of the station 'main' as a comb"):
-        track(TWO_RATES, 90, 1, out=tmp_path, resume=True, **options)
