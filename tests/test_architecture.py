@@ -1,7 +1,7 @@
 """Imports run one way: between the folders of the layout, and within every folder."""
 
 import ast
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import networkx as nx
@@ -71,3 +71,9 @@ def test_no_folder_has_a_circle_among_its_files_and_subfolders():
 def test_packaging_finds_every_folder():
     """setuptools finds the folders by itself, and each must be a package to be imported as one."""
     assert {path.parent for path in SOURCES if not (ROOT / path.parent / "__init__.py").exists()} == set()
+
+
+def test_no_folder_of_the_source_has_over_twenty_files():
+    assert {
+        folder for folder, count in Counter(path.parent for path in SOURCES).items() if count > 20
+    } == set()

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Array, Complex, Integers, Real
-from .graphs import ordered_components
+from .netlist import ordered_components
 from .realization import DELAY, Realization, once_per_system
 
 _FEWEST_STATES = 8  # below this, eliminating row by row is as quick

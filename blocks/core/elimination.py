@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, Complex, Integers, Real
-from .graphs import ordered_components
-from .netlist import Netlist, Wire
+from .netlist import Netlist, Wire, ordered_components
 
 _SINGULAR = 1e-13  # 1 - loop gain, where it is zero to within rounding
 _MOST_ENTRIES = 30_000_000  # of 34 bytes each, so 1 GB

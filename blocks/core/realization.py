@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from .arrays import Array, Complex, Integers, Real
 from .elimination import NodeMatrix, eliminate, real_form
-from .graphs import ordered_components, reachable
-from .netlist import Lag, Netlist, Pole, Slope, sources_of
+from .netlist import Lag, Netlist, Pole, Slope, ordered_components, reachable, sources_of
 
 INTEGRATOR, DELAY, DIFFERENTIATOR = -1, 0, 1
 """The kinds of element, as the power of s that each multiplies by."""

@@ -7,9 +7,8 @@ import numpy as np
 
 from . import checks
 from .elimination import eliminate
-from .graphs import ordered_components
 from .holds import cut_at_entries
-from .netlist import Domain, Element, Lag, Netlist, Pole, Slope, StepElement, sources_of
+from .netlist import Domain, Element, Lag, Netlist, Pole, Slope, StepElement, ordered_components, sources_of
 
 METHODS = ("bilinear", "zoh")
 MAX_DELAY_SAMPLES = 50_000_000  # a delay line of about 1 GB

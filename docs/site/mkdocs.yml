@@ -36,7 +36,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
-            # The fields of a NamedTuple are no signature to the parser. tests/test_docs.py checks arguments.
+            # The fields of a NamedTuple are no signature to the parser. tests/docs/test_docs.py checks arguments.
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             extensions: [docstrings.py]
             filters: ["!^_"]
@@ -66,7 +66,6 @@ nav:
       - Beam models: beam-models.md
       - Protons and ions: protons.md
       - Tracking: tracking.md
-      - Noise: noise.md
       - Noise and jitter: noise.md
       - Search: search.md
       - Clusters: clusters.md

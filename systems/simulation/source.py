@@ -14,8 +14,7 @@ import numpy as np
 
 from ...blocks.core.arrays import Complex
 from ...blocks.core.elimination import eliminate
-from ...blocks.core.graphs import ordered_components
-from ...blocks.core.netlist import Lag, Netlist, StepElement, sources_of
+from ...blocks.core.netlist import Lag, Netlist, StepElement, ordered_components, sources_of
 
 _UNROLLED_TAPS = 8
 """More taps on one delay line become a loop, so that a long filter compiles as fast as a short one."""

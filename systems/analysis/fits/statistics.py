@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....blocks.core.arrays import Array, Complex, Real
-from ....blocks.core.graphs import ordered_components
+from ....blocks.core.netlist import ordered_components
 
 # No response is computed to better than this share, so a smaller residual is taken as of this size.
 _EXACT = 1e-9

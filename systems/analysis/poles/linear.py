@@ -5,8 +5,7 @@ import numpy as np
 from ....blocks.core.block import Block
 from ....blocks.core.elimination import eliminate, real_form
 from ....blocks.core.evaluation import SINGULAR
-from ....blocks.core.graphs import ordered_components
-from ....blocks.core.netlist import Netlist, Pole, Wire, sources_of
+from ....blocks.core.netlist import Netlist, Pole, Wire, ordered_components, sources_of
 from ....blocks.core.realization import DELAY, Realization, element_rows, realize
 from ....blocks.core.sampling import with_holds
 from ....blocks.core.steady import small_signal
