@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,9 @@ class CavityBlock(Block):
     It has the numbers of a `Cavity`, such as `loaded_impedance`. Those that are not its own fields are the
     ones of its `lumped` equivalent.
     """
+
+    pole_error: ClassVar[float] = 0
+    """The share of its peak by which its poles may miss its true response."""
 
     @property
     def lumped(self) -> "Cavity":

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,6 +60,7 @@ class TravellingWaveCavity(CavityBlock):
     series_impedance: Annotated[float, Unit("ohm/m^2")]
     group_velocity: Ratio
     detuning: Hertz = 0
+    pole_error: ClassVar[float] = 0.035
 
     def __post_init__(self) -> None:
         checks.convert_fields(self)

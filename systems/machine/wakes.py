@@ -250,6 +250,20 @@ def envelope_limits(machine: Machine) -> list[str]:
     return sentences
 
 
+def cavity_error(machine: Machine) -> float:
+    """The share by which the rates that cavities drive may be off, since each is a few poles of an envelope.
+
+    One pole misses its resonator by 1/Q of the peak at most, for the loaded Q.
+    """
+    errors = [0.0]
+    for station in machine.stations.values():
+        errors += [-mode.pole.real / (np.pi * station.carrier) for mode in station.cavity_modes]
+        errors += [
+            whole.network.coupler.cavity.pole_error for whole in station.wholes if whole.network.coupler
+        ]
+    return max(errors)
+
+
 def _worst_line(machine: Machine, station: Station) -> tuple[float, float]:
     """The largest relative error at a line that matters, and that line's frequency in Hz."""
     line = machine.harmonic(station) * machine.ring.harmonic_number

@@ -1,5 +1,7 @@
 """Gap tables and dampers in study files, and in what `check` shows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -62,8 +64,13 @@ def test_an_edit_keeps_the_comments_and_the_designs_that_were_made(tmp_path):
     machine = loaded(tmp_path, 'gap_feedforward = { goal = "power" }\ndamper = { damping_time = "1.25 ms" }')
     changed = with_parameters(machine, {"kp": 0.6})
     save_edited(changed, tmp_path / "ring.toml", tmp_path / "edited.toml")
-    assert load_study(tmp_path / "edited.toml").machine == changed
-    assert all(word in (tmp_path / "edited.toml").read_text() for word in ("The one station", "synchronous"))
+    # The tables are designed again from their word, so they agree to rounding.
+    again, wanted = (m.stations["main"] for m in (load_study(tmp_path / "edited.toml").machine, changed))
+    tables = {name: getattr(wanted, name) for name in ("drive_table", "set_point_table")}
+    assert all(getattr(again, name) == pytest.approx(table, rel=1e-9) for name, table in tables.items())
+    assert replace(again, **tables) == wanted
+    words = ("The one station", "synchronous", 'goal = "power"')
+    assert all(word in (tmp_path / "edited.toml").read_text() for word in words)
 
 
 def test_blocks_and_tables_are_read_and_shown(tmp_path):

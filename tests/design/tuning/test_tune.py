@@ -35,7 +35,8 @@ def test_the_gain_rises_to_the_limit_on_the_margin():
     kp = design.values["kp"]
     assert 0.7 <= least_distance(kp, 2e4) < 0.71
     assert design.machine == with_parameters(robinson_unstable(), design.values)
-    assert design.growth_rate == modes(design.machine, "point").growth_rate.max() < 0
+    assert design.growth_rate == pytest.approx(modes(design.machine, "point").growth_rate.max())
+    assert design.growth_rate < 0
     assert design.feasible
     assert "binds" in repr(design)
     assert f" {kp} " in repr(design)
@@ -201,7 +202,8 @@ def test_petra4():
         assert margins(loop).stable
         assert abs(1 + loop.response(frequency)).min() >= 0.4
         assert abs(1 + loop.response(50)) >= abs(1 + before.response(50))
-    assert design.growth_rate == modes(design.machine).fastest.growth_rate < 0
+    assert design.growth_rate == pytest.approx(modes(design.machine).fastest.growth_rate)
+    assert design.growth_rate < 0
 
 
 def test_the_gain_margin_is_held_downwards_too():

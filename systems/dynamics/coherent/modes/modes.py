@@ -7,7 +7,7 @@ import numpy as np
 from .....blocks.core import checks
 from ....analysis.verdicts import Verdict
 from ....machine.machine import Machine
-from ....machine.wakes import envelope_limits, wake_limits
+from ....machine.wakes import cavity_error, envelope_limits, wake_limits
 from ...stationary.clipping import clipping_limits
 from ...stationary.equilibrium import Equilibrium, equilibrium
 from ..bunch.models import SELF_CONSISTENT, BunchModel
@@ -119,12 +119,13 @@ def modes(
         refined = refine(bunches, poles, fastest_only, precision)
     refined = with_images(refined, bunches, loops)
     refined = refined._replace(
+        uncertainty=refined.uncertainty + _model_error(refined, bunches),
         limits=(
             *refined.limits,
             *coupling.damper_limits,
             *wake_limits(machine),
             *(clipping_limits(state) if state else _without_equilibrium(machine)),
-        )
+        ),
     )
     if refined.found.unstable + sum(loop.growing for loop in loops.values()) <= 0:
         # A loop that grows at the constant state may be held by its changing gains, which tracking must show.
@@ -132,6 +133,18 @@ def modes(
             if gains.inputs and (name := coupling.waves[number].station or "") in loops:
                 loops[name] = loops[name].in_doubt()
     return _result(model, decay, refined, loops)
+
+
+def _model_error(refined: Refined, model: BunchModel) -> float:
+    """How far in 1/s the fastest rate may be off by what no basis changes. The formulas state none.
+
+    That is the cavities' envelopes, and the share (πν)² by which kicks once a turn change a bunch's shape.
+    """
+    if refined.search is None:
+        return 0.0
+    driven, bunch = refined.found.fastest.real + model.decay, refined.search.train.kinds[0]
+    kicks = 0 if model.name == "rigid" else (bunch.dipole.imag * bunch.period / 2) ** 2
+    return float(kicks * abs(driven.max()) + cavity_error(model.coupling.machine) * abs(driven).max())
 
 
 def _without_equilibrium(machine: Machine) -> list[str]:
