@@ -47,8 +47,8 @@ _PHASE_STEP = 0.4
 """The most synchrotron phase in rad between records, which leaves the seventh multipole unaliased."""
 _WANTED_RECORDS = 150
 """At least. The pencil then has room for a few dozen roots."""
-_MULTIPOLE_SHARES = np.array([0.8, 0.5, 0.3, 0.15])
-"""The shares of the kick from dipole to octupole. Higher ones are rarely the least damped, and add noise."""
+_MULTIPOLE_SHARES = np.array([0.7, 0.8, 0.5, 0.3, 0.15])
+"""The shares of the kick from monopole to octupole. Higher ones are rarely the least damped, and add noise."""
 _LINEAR_UP_TO = 0.07
 """The rms motion, in bunch lengths, at which a rate has changed by a few percent in the flattest wells."""
 _UNDAMPED_LINEAR_UP_TO = 0.01
@@ -122,8 +122,8 @@ def grow_damp(
 ) -> GrowDamp:
     """Measure the least damped root of a coupled-bunch mode by tracking, whether it grows or decays.
 
-    Bunch k is kicked with the phase 2πμk/h, in its centroid and in its next three multipoles. The difference
-    of two runs with opposite kicks and the same random numbers is the linear response Σ a exp(s t), nearly
+    Bunch k is kicked with the phase 2πμk/h, in its emittance, centroid and next three multipoles. The
+    difference of two runs with opposite kicks and the same random numbers is the linear response Σ a exp(s t), nearly
     free of shot noise, and a matrix pencil gives its roots s. Nothing is taken from `modes`.
 
     Four such pairs are tracked at a time, until the error meets the `precision`: again with a kick and a
@@ -270,6 +270,8 @@ def _paired_response(
     records, kick = turns // interval + 1, kick * (1 if machine.ring.is_damped else _UNDAMPED_KICKS)
     size, buckets = machine.ring.harmonic_number, machine.fill.buckets
     phases = np.exp(2j * np.pi * (mode % size * buckets % size) / size)
+    # Without damping, a change of the emittance would only leave a constant offset.
+    shares = _MULTIPOLE_SHARES * [machine.ring.is_damped, 1, 1, 1, 1]
     with contextlib.ExitStack() as cleanup:
         engines = []
         for seed in seeds:
@@ -282,7 +284,7 @@ def _paired_response(
             pair[0].start(state, unsettled=())
             pair[1].start_as(pair[0])
             for engine, sign in zip(pair, (1, -1), strict=True):
-                engine.deform(np.outer(phases, sign * kick * _MULTIPOLE_SHARES))
+                engine.deform(np.outer(phases, sign * kick * shares))
             engines += pair
         start = _multipoles(engines)
         rest, rows = (start[::2] + start[1::2]) / 2, [start[::2] - start[1::2]]

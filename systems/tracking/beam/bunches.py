@@ -72,7 +72,8 @@ class Bunches(ABC):
         """Move each particle by Σ a_m conj(z)^(m-1), scaled to the rms size |a_m|, for m = 1, 2, ...
 
         z = (τ - centroid) / length - i sign(η) δ / σ_δ turns as exp(+iω_s t), so a_m starts the multipole
-        ⟨z^m⟩ with its own phase. `multipoles` holds a_m by (bunch, m). A rigid bunch takes the dipole alone.
+        ⟨z^m⟩ with its own phase. The real part of a_0 scales z, which changes the emittance. `multipoles`
+        holds a_m by (bunch, m), from m = 0. A rigid bunch takes the dipole alone.
         """
 
     @abstractmethod

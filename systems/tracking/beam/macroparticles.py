@@ -157,14 +157,15 @@ class Macroparticles(Bunches):
         self.swarm.v[...] += (energies * self._speed).astype(self.dtype)[:, None]
 
     def deform(self, multipoles: Complex, centroid: Real, length: Real) -> None:
-        orders = np.arange(multipoles.shape[1])
-        coefficients = multipoles / np.sqrt(2.0**orders * factorial(orders))
+        orders, swelling = np.arange(multipoles.shape[1] - 1), multipoles[:, :1].real / math.sqrt(2)
+        coefficients = multipoles[:, 1:] / np.sqrt(2.0**orders * factorial(orders))
         middles, widths = (centroid - self.grid.origin) / self.grid.step, length / self.grid.step
         speed = abs(self._speed) * self._spread
         for part in chunks(len(multipoles), self.particles, _DEFORMED_AT_ONCE):
             x, v, width = self.swarm.x[part], self.swarm.v[part], widths[part, None]
             conjugate = (x - middles[part, None]) / width + 1j * (v / speed)
             move = polyval(conjugate, coefficients[part].T[..., None], tensor=False)
+            move += swelling[part] * conjugate.conj()
             x += width * move.real
             v -= speed * move.imag
 

@@ -242,8 +242,8 @@ class RigidBunches(Bunches):
         self.speed += energies * self._slip
 
     def deform(self, multipoles: Complex, centroid: Real, length: Real) -> None:
-        self.tau[: self.rows] += length * multipoles[:, 0].real
-        self.speed -= abs(self._slip) * self._spread * multipoles[:, 0].imag
+        self.tau[: self.rows] += length * multipoles[:, 1].real
+        self.speed -= abs(self._slip) * self._spread * multipoles[:, 1].imag
 
     def multipoles(self, centroid: Real, length: Real) -> Real:
         tau, _, energy, _ = self.moments().T
