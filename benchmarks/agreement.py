@@ -62,13 +62,14 @@ class Outcome(NamedTuple):
 def compare(drawn: Drawn) -> Outcome:
     machine, found = drawn.machine, drawn.modes
     scale, particles = time_scale(machine), PARTICLES // machine.fill.bunches
-    mode, rate, _ = found.fastest
+    (mode, rate, _), damped = found.fastest, machine.ring.is_damped
     try:
-        root = grow_damp(machine, mode, particles, threads=1, precision=0.015)
-        # A fast growth ends its run soon, so it can afford most particles.
-        for factor in (4, 16) if rate * scale > 1 else (4,):
-            if not root.converged:
-                root = grow_damp(machine, mode, factor * particles, threads=1, precision=0.015)
+        # More particles are taken for as long as the measurement's own error is too large to decide.
+        # A fast growth ends its run soon, so it can afford most.
+        for factor in (1, 4, 16) if rate * scale > 1 else (1, 4):
+            root = grow_damp(machine, mode, factor * particles, threads=1, precision=0.015 if damped else 0.1)
+            if root.converged or not (damped or root.growth_rate > -3 * root.uncertainty):
+                break
         measured = root.growth_rate * scale, root.uncertainty * scale
         # A cavity's own slow decay is listed but not shown as the beam's. Tracking may see either root, and
         # its records alias the cavity's frequency, so the rate says which it was.
@@ -79,7 +80,7 @@ def compare(drawn: Drawn) -> Outcome:
         measured = math.nan, math.nan
     turns = round(DAMPING_TIMES * scale / machine.ring.revolution_period)
     run = verdict(track(machine, turns, particles, threads=1, progress=False))
-    uncertainty = 0 if machine.ring.is_damped else found.uncertainty * scale
+    uncertainty = 0 if damped else found.uncertainty * scale
     return Outcome(found.verdict, rate * scale, uncertainty, *measured, run.verdict)
 
 

@@ -48,7 +48,7 @@ _PHASE_STEP = 0.4
 _WANTED_RECORDS = 150
 """At least. The pencil then has room for a few dozen roots."""
 _MULTIPOLE_SHARES = np.array([0.7, 0.8, 0.5, 0.3, 0.15])
-"""The shares of the kick from monopole to octupole. Higher ones are rarely the least damped, and add noise."""
+"""The shares of the kick from monopole to octupole. Higher ones rarely last longest, and add noise."""
 _LINEAR_UP_TO = 0.07
 """The rms motion, in bunch lengths, at which a rate has changed by a few percent in the flattest wells."""
 _UNDAMPED_LINEAR_UP_TO = 0.01
@@ -123,8 +123,9 @@ def grow_damp(
     """Measure the least damped root of a coupled-bunch mode by tracking, whether it grows or decays.
 
     Bunch k is kicked with the phase 2πμk/h, in its emittance, centroid and next three multipoles. The
-    difference of two runs with opposite kicks and the same random numbers is the linear response Σ a exp(s t), nearly
-    free of shot noise, and a matrix pencil gives its roots s. Nothing is taken from `modes`.
+    difference of two runs with opposite kicks and the same random numbers is the linear response
+    Σ a exp(s t), nearly free of shot noise, and a matrix pencil gives its roots s. Nothing is taken from
+    `modes`.
 
     Four such pairs are tracked at a time, until the error meets the `precision`: again with a kick and a
     length that suit the response, and then with more pairs, up to 16. It warns if that is not enough.
