@@ -137,6 +137,8 @@ def find_columns(
     ):
         refuse_unreadable(table, missing)
         listed = ", ".join(table.title(k) for k in table.numeric_columns[:12])
+        if not free and not by_name[missing[0]] and len(table.numeric_columns) < len(roles):
+            raise ValueError(f"{table.path} has no column for the {missing[0].name}, only {listed}. Add one.")
         raise ValueError(f"{table.path}: it is not clear which holds the {missing[0].name}: {listed}. {mend}")
     for role, column in by_place.items():
         if not LABELLING.fullmatch(name_of(table, column, role.units)):

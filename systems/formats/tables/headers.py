@@ -53,7 +53,8 @@ def take_unit(table: FileTable, column: int, pattern: str) -> float:
     found = take(
         table, column, rf"(?:[\[(/] *{_POWER_OF_TEN} *[*×·]? *|/ *)?(?<![^\W\d_])(?:{pattern})(?![^\W_])"
     )
-    take(table, column, rf"(?<=_)(?:{pattern})(?![^\W_])")  # Once more, as in "phase_deg [deg]".
+    # The same unit once more, as in "phase_deg [deg]", or in a row of units below "f (Hz)".
+    take(table, column, rf"(?<=_)(?:{pattern})(?![^\W_])|\((?-i:{pattern})\)")
     return 10.0 ** int(found["exponent"]) if found and found["exponent"] else 1.0
 
 

@@ -25,6 +25,7 @@ def write_table(path, header, columns):
     [
         ("Pin (W),Pout (kW),Phase (deg)", [WATTS[0], WATTS[1] / 1e3, 17 * X**2]),
         ("Input power [dBm],Output power [dBm],Phase [°]", [*(10 * np.log10(WATTS) + 30), 17 * X**2 - 40]),
+        ("Pin (W),Pout (kW),Phase (deg)\nW,kW,deg", [WATTS[0], WATTS[1] / 1e3, 17 * X**2]),
         ("phase_rad,P_out_MW,P_in_mW", [np.radians(17 * X**2), WATTS[1] / 1e6, WATTS[0] * 1e3]),
         (
             "drive/dBW,forward power/W,phase shift/deg",
@@ -56,7 +57,7 @@ def test_a_doubtful_table_is_named(tmp_path):
         ("Pin,Pout,phase", [*WATTS, X], "states no unit"),
         ("Pin (W),Pout (W),phase (deg)", [np.log(WATTS[0]), WATTS[1], X], "If it is in dBm"),
         ("Pin (W),Gain (dB),phase (deg)", [*WATTS, X], "output power"),
-        ("Pin (W),Pout (W)", WATTS, "phase"),
+        ("Pin (W),Pout (W)", WATTS, "no column for the phase"),
     ):
         with pytest.raises(ValueError, match=message):
             read_gain_curve(write_table(path, header, columns), LUMPED)
