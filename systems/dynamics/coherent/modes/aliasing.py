@@ -59,8 +59,8 @@ class Aliasing:
         """How far the fastest rate could rise, in 1/s, by what the images do to the equilibrium.
 
         The images of an uneven fill's lines move the bunches along the wave by some angle, and change their
-        focusing by that share. Each changes a root's distance from the nearest of the bunches' `poles` by as
-        much.
+        focusing by that share. Each changes by as much a root's distance from the nearest of the `poles`,
+        which are those of a bunch and of the impedance.
         """
         fill = self.samplers[0].coupling.machine.fill
         if fill.is_uniform:

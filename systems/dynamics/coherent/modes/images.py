@@ -50,7 +50,6 @@ def with_images(refined: Refined, model: BunchModel, loops: Mapping[str, OwnLoop
         return refined
     search = refined.search
     dipole = abs(search.train.kinds[0].dipole) if search else model.frequency or dipole_frequency(machine)
-    poles = search.train.kinds[0].poles if search else np.zeros(0, complex)
     left = [[each for each in group if not _is_with_periodic_gains(each, search)] for group in groups]
     estimates = [Aliasing(group, refined.found, dipole) for group in left if group]
     estimates.sort(key=lambda each: (each.is_strong, each.uncertainty))
@@ -63,7 +62,10 @@ def with_images(refined: Refined, model: BunchModel, loops: Mapping[str, OwnLoop
             estimates = [Aliasing(each.samplers, refined.found, dipole) for each in estimates[:-1]]
     for estimate in estimates:
         refined = _bounded(refined, estimate, estimate.uncertainty, estimate.is_strong)
-    for group in groups if search else ():
+    if search is None:
+        return refined
+    poles = np.concatenate([search.train.kinds[0].poles, search.of_impedance.s, search.of_impedance.s.conj()])
+    for group in groups:
         estimate = Aliasing(group, refined.found, dipole)
         refined = _bounded(refined, estimate, estimate.through_equilibrium(poles))
     return refined
