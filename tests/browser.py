@@ -21,8 +21,8 @@ _SETTINGS = {
 
 
 def chromium():
-    """The browser's path, from RINGLOOP_TEST_CHROMIUM or the PATH; or None."""
-    names = (os.environ.get("RINGLOOP_TEST_CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
+    """The browser's path, or None if it is not on the PATH."""
+    names = ("chromium", "google-chrome", "chromium-browser")
     return next(filter(None, map(shutil.which, names)), None)
 
 

@@ -29,6 +29,7 @@ TITLES = {
     "formats": "Files and other codes",
     "studies": "Studies and presets",
     "plots": "Plots",
+    "explorer": "Sliders",
 }
 """The pages of the reference in their order, by source folder. A new folder gets a page of its name."""
 

@@ -1,6 +1,7 @@
 """Renew the pictures that the repository stores: python docs/site/redraw.py [NOTEBOOK ...]
 
-With no argument it draws docs/example.png from the README's example. A notebook is run and saved in place.
+With no argument it draws docs/example.png from the README's example, and photographs the widget.
+A notebook is run and saved in place.
 """
 
 import base64
@@ -43,13 +44,46 @@ def redraw_example() -> None:
     (ROOT / "docs" / "example.png").write_bytes(small_png(sheet))
 
 
+def photograph_widget() -> None:
+    """`explore` for PETRA IV in JupyterLab, with comb gains that leave the beam unstable pinned."""
+    sys.path.insert(0, str(ROOT / "tests"))
+    from browser import notebook, run_cell, settled
+
+    cell = """from ringloop.systems import explore, petra4
+widget = explore(petra4(comb_gain=6))
+widget.pin()
+widget.values = {"main.comb_gain": 8, "harmonic.comb_gain": 8}
+widget"""
+    with TemporaryDirectory() as folder, notebook(folder, [cell]) as page:
+        run_cell(page, 0)
+        page.locator(".ringloop-tools select").select_option("harmonic")
+        page.wait_for_selector("text=Loop of 'harmonic'")
+        settled(page)
+        page.evaluate(
+            "zoom => { Plotly.relayout(document.querySelector('[data-figure=frequency]'), zoom); }",
+            {"xaxis.range[0]": -4.6e5, "xaxis.range[1]": 4.6e5},
+        )
+        page.wait_for_function("document.querySelector('[data-figure=frequency]').layout.shapes?.length")
+        page.wait_for_timeout(2000)
+        picture = Image.open(io.BytesIO(page.locator(".jp-OutputArea-output").screenshot()))
+    picture.convert("RGB").save(ROOT / "docs" / "pictures" / "explore.png", optimize=True)
+
+
 def rerun(path: Path) -> None:
     """Run a notebook at its full size, and save it with its outputs."""
     notebook = nbformat.read(path, as_version=4)
     with TemporaryDirectory() as folder:
-        nbclient.execute(notebook, cwd=folder, timeout=None, record_timing=False, coalesce_streams=True)
+        nbclient.execute(
+            notebook,
+            cwd=folder,
+            timeout=None,
+            record_timing=False,
+            store_widget_state=False,
+            coalesce_streams=True,
+        )
     for cell in notebook.cells:
         for data in [output.data for output in cell.get("outputs", []) if "data" in output]:
+            data.pop("application/vnd.jupyter.widget-view+json", None)  # A widget lives only with its kernel.
             if "image/png" in data:
                 picture = Image.open(io.BytesIO(base64.b64decode(data["image/png"])))
                 data["image/png"] = base64.b64encode(small_png(picture)).decode()
@@ -61,3 +95,4 @@ if __name__ == "__main__":
         rerun(Path(name))
     if not sys.argv[1:]:
         redraw_example()
+        photograph_widget()

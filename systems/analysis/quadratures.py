@@ -115,7 +115,7 @@ def _from_ratios(system: Any, time: float | None) -> Block:
     while lasting.size:
         same = abs(lasting - lasting[0]) <= _SAME_POLE * abs(lasting[0])
         pole, lasting = lasting[same].mean(), lasting[~same]
-        counts = [np.count_nonzero(abs(each - pole) <= _SAME_POLE * abs(pole)) for each in own]
+        counts = [int(sum(abs(each - pole) <= _SAME_POLE * abs(pole))) for each in own]
         terms = np.zeros((max(counts), 4), complex)
         for k, count in enumerate(counts):
             terms[:count, k], ratios[k] = _without_pole(*ratios[k], pole, count)
@@ -139,7 +139,7 @@ def _from_ratios(system: Any, time: float | None) -> Block:
     return Circuit(block.netlist(), _LABEL)
 
 
-def _without_pole(num: Array, den: Array, pole: complex, count: int) -> tuple[Complex, tuple[Array, Array]]:
+def _without_pole(num: Any, den: Any, pole: complex, count: int) -> tuple[Complex, tuple[Array, Array]]:
     """The partial fractions h_k / (s - pole)^k of num / den for k = 1 to `count`, and the rest."""
     terms = np.zeros(count, complex)
     for _ in range(count):
@@ -150,7 +150,7 @@ def _without_pole(num: Array, den: Array, pole: complex, count: int) -> tuple[Co
     return terms, (num, den)
 
 
-def _fewest_states(terms: Complex, pole: complex, scale: float) -> list[Array]:
+def _fewest_states(terms: Array, pole: complex, scale: float) -> list[Array]:
     """The real (A, B, C, D) of Σ terms[k - 1] / (s - pole)^k, and of its conjugate if the pole is complex.
 
     The rank of the terms' Hankel matrix is the number of states that are needed (Ho and Kalman, 1966).
@@ -165,10 +165,7 @@ def _fewest_states(terms: Complex, pole: complex, scale: float) -> list[Array]:
     left, root, right = left[:, kept], np.sqrt(sizes[kept]), right[kept]
     a = pole * np.eye(root.size) + scale * (left / root).conj().T @ shifted @ (right.conj().T / root)
     b, c = root[:, None] * right[:, :2], left[:2] * root
-    if pole.imag:
-        a, b, c = (
-            np.block([[a.real, -a.imag], [a.imag, a.real]]),
-            np.vstack([b.real, b.imag]),
-            2 * np.hstack([c.real, -c.imag]),
-        )
-    return [a.real, b, c, np.zeros((2, 2))]
+    if not pole.imag:
+        return [np.real(a), b, c, np.zeros((2, 2))]
+    b, c = np.vstack([np.real(b), np.imag(b)]), 2 * np.hstack([np.real(c), -np.imag(c)])
+    return [np.block([[np.real(a), -np.imag(a)], [np.imag(a), np.real(a)]]), b, c, np.zeros((2, 2))]

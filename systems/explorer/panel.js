@@ -21,6 +21,7 @@ const CONFIG = {
   doubleClick: "reset",
   modeBarButtons: [["zoom2d", "pan2d", "toImage"]],
 };
+const MARKS_WAIT = 150; // ms
 const ARRAYS = { f4: Float32Array, f8: Float64Array };
 
 // Plotly writes into what it is given, so it gets a copy, with typed arrays in place of the binary ones.
@@ -80,12 +81,20 @@ async function render({ model, el }) {
     });
   }
 
+  let timer;
   function show(part) {
     for (const [place, markup] of Object.entries(model.get(part).html ?? {})) {
       el.querySelector(`[data-html="${place}"]`).innerHTML = markup;
     }
     markStale();
-    drawSoon(all(`[data-figure][data-part="${part === "margins" ? "curves" : part}"]`));
+    if (part === "beam") return drawSoon(all('[data-figure][data-part="beam"]'));
+    // Drawing takes as long as working out the margins, so the curves wait a moment for their marks.
+    const drawLoop = () => {
+      timer = clearTimeout(timer);
+      drawSoon(all('[data-figure][data-part="curves"]'));
+    };
+    if (part === "curves") timer ??= setTimeout(drawLoop, MARKS_WAIT);
+    else drawLoop();
   }
   for (const part of parts) {
     model.on(`change:${part}`, () => show(part));
@@ -98,6 +107,7 @@ async function render({ model, el }) {
 
   return () => {
     resizing.disconnect();
+    clearTimeout(timer);
     due.clear();
     for (const control of controls) control.off("change:value", markStale);
     for (const node of all("[data-figure]")) Plotly.purge(node);

@@ -20,6 +20,7 @@ from ..analysis.verdicts import Verdict
 from ..display.tables import Table, side_by_side
 from ..display.text import one_line, sentence
 from ..jobs.latest import IsStale, Latest, call_apart
+from ..jobs.process_state import one_blas_thread
 from ..jobs.status import explain
 from ..machine.machine import Machine
 from ..machine.parameters import stations_of
@@ -152,7 +153,8 @@ class Session:
         """The curves go out first, since the margins take several times as long."""
         name = look.station
         title = f"Loop of {name!r} without beam" if name else "Closed loop"
-        with checks.warnings_held() as warnings, np.errstate(all="ignore"):
+        # With a busy core, as while the beam is worked out, BLAS threads make a drawing several times slower.
+        with one_blas_thread(), checks.warnings_held() as warnings, np.errstate(all="ignore"):
             try:
                 loop, is_estimate = self._loop(now, name)
                 other = None if pinned is None else self._pinned_loop(pinned, name)

@@ -65,7 +65,7 @@ def legend_above(ax: Axes, columns: int = 4, title: str = "", loc: Any = "center
     size = "x-small" if room < NARROW else "small"
     for count in range(columns, 0, -1):
         legend = ax.legend(ncols=count, fontsize=size, **style)
-        width, height = legend.get_window_extent().size / ax.figure.dpi
+        width, height = np.array(legend.get_window_extent().size) / ax.figure.dpi
         if count == 1 or width <= room:
             if title:
                 ax.set_title(wrapped(ax, title), loc=loc, pad=72 * height + 8)

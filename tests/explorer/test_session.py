@@ -117,11 +117,11 @@ def test_the_verdict_changes_at_the_critical_gain_and_is_that_of_check():
 
 
 def test_values_with_no_equilibrium_or_no_machine_show_why_and_the_next_ones_work():
-    screen = Screen(maxiv(), ["harmonic.detuning", "main.voltage"])
+    screen = Screen(maxiv(), "main.voltage")
     rates = screen.curve("", figure="growth", part="beam")[1]
-    assert rates.max() == pytest.approx(check(maxiv()).modes.fastest.growth_rate, rel=1e-5)
+    assert rates.max() == pytest.approx(call_here(check, maxiv()).value.modes.fastest.growth_rate, rel=1e-5)
     for values, reason in (
-        ({"harmonic.detuning": 0}, "equilibrium could not be found"),
+        ({"main.voltage": 4e5}, "equilibrium could not be found"),
         ({"main.voltage": 1}, "Raise the voltage"),
     ):
         screen.move(**values)
@@ -168,7 +168,8 @@ def test_names_stay_text():
     "build", [lhc, maxiv3_gap_transient, polar, lambda: spear3(spear3_drawn(PID(3) * Delay(4e-7)))]
 )
 def test_other_machines_get_the_verdict_and_the_margins_of_check(build):
-    screen, result = Screen(machine := build()), check(machine)
+    screen = Screen(machine := build())
+    result = call_here(check, machine).value
     assert screen.session.now.verdict == result.verdict and "not known" not in screen.text()
     for found in result.margins.values():
         assert f"{found.modulus:.4g} at" in screen["margins"]["html"]["margins"]

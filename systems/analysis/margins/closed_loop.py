@@ -1,8 +1,10 @@
 """The loop that closes on 1 + L: its sensitivity, its answer to the set point, and its bandwidth."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from ....blocks.core.arrays import Array, Real
@@ -87,7 +89,7 @@ def bandwidth_of(closed: Block) -> float:
     """The bandwidth in Hz of a block T that is known to be stable."""
     form = closed.linear_form
 
-    def gains(frequency: Array) -> Real:
+    def gains(frequency: ArrayLike) -> Array:
         return abs(eigenloci(form.matrix(2j * math.pi * np.asarray(frequency))))
 
     for span in _widening_spans(form):
@@ -108,7 +110,8 @@ def bandwidth_of(closed: Block) -> float:
         for side in (grid[grid > centre], grid[grid < centre][::-1]):
             if (low := np.flatnonzero(excess(side) < 0)).size:
                 inner = side[low[0] - 1] if low[0] else centre
-                edges.append(abs(np.real(brentq(excess, inner, side[low[0]], xtol=1e-300))))
+                edge: Any = brentq(excess, inner, side[low[0]], xtol=1e-300)
+                edges.append(abs(edge))
         if edges:
             return float(min(edges))
     if form.sweeps:
