@@ -30,7 +30,7 @@ def explore(
 
     The Bode and Nyquist plots, the closed-loop impedance and the margins follow at once. For a machine, the
     verdict of `check`, the growth rates, the bunch length and the powers follow in the background. Whatever
-    belongs to older settings is greyed out, and its verdict is hidden. It needs the extra `explore`.
+    belongs to older settings is faded, and its verdict is hidden. It needs the extra `explore`.
 
     Parameters
     ----------

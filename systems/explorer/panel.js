@@ -3,7 +3,7 @@
 const PAGE = `
   <div data-part="beam" class="wide">
     <div data-html="verdict"></div>
-    <div class="banner waiting"><strong>With beam: not known yet.</strong> What is greyed out is for older settings.</div>
+    <div class="banner waiting"><strong>With beam: not known yet.</strong> What is faded is for older settings.</div>
   </div>
   <div data-part="curves" data-figure="frequency"></div>
   <div data-part="margins" class="side">

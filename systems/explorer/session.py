@@ -82,6 +82,7 @@ class Session:
         self.has_beam = isinstance(model, Machine)
         self.stations = _shown_stations(model)
         self.look = Look(next(iter(measured or self.stations), ""))
+        self._is_stopped = False
         self._views: dict[str, View] = {}
         self._form_factors: dict[str, complex] = {}
         self._drawing, self._judging, self._lock = Latest(), Latest(_REST_SECONDS), threading.RLock()
@@ -89,7 +90,9 @@ class Session:
     def change(self, values: Values) -> None:
         """Go on to a setting with these values changed. `refresh` then shows it."""
         with self._lock:
-            self.now = Setting(self.subject, self.now.values | dict(values), self.now.number + 1)
+            values = self.now.values | dict(values)
+            known = (each.beam for each in (self.now, self.pinned) if each and each.values == values)
+            self.now = Setting(self.subject, values, self.now.number + 1, next(known, None))
 
     def refresh(self, beam: bool = True) -> None:
         """Draw the loop again, and the `beam` too. Any work on an older setting is dropped."""
@@ -110,6 +113,7 @@ class Session:
 
     def stop(self) -> None:
         """Drop all work."""
+        self._is_stopped = True
         self._drawing.submit(None)
         self._judging.submit(None)
 
@@ -196,9 +200,14 @@ class Session:
 
     def _judge(self, now: Setting, pinned: Setting | None, is_stale: IsStale) -> None:
         """The present setting, and then the pinned one if the sliders left that too soon."""
+
+        def is_left() -> bool:
+            """A new pin asks for a new table, but is no reason to begin the same check again."""
+            return is_stale() and (self.now is not now or self._is_stopped)
+
         for setting in filter(None, [now, pinned]):
             if setting.beam is None and not is_stale():
-                setting.beam = self._beam_of(setting, is_stale)
+                setting.beam = self._beam_of(setting, is_left)
                 if setting.beam is not None and any(current for _, current in list(setting.loops)):
                     self.refresh(beam=False)
             if (beam := now.beam) is None or is_stale():

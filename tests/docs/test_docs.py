@@ -16,6 +16,7 @@ MODULES = [
     module.name
     for package in (ringloop.blocks, ringloop.systems)
     for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+    if not module.name.endswith("explorer.widget")  # It has no examples, and needs an extra.
 ]
 
 

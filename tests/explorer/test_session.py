@@ -155,6 +155,33 @@ def test_a_drag_over_50_values_works_out_only_the_last():
     assert built[-1] == 3 and len(set(built) - {1, 2, 3}) <= 1
 
 
+def test_a_pin_neither_ends_the_running_check_nor_repeats_it(monkeypatch):
+    seen, entered, release = [], threading.Event(), threading.Event()
+
+    def held(function, machine, is_stale):
+        entered.set()
+        assert release.wait(PATIENCE)
+        seen.append(is_stale())
+        return call_here(function, machine)
+
+    monkeypatch.setattr(sessions, "call_apart", held)
+    session = Session(subject_of(small_machine(), "kp"), {}, {}.__setitem__)
+    session.refresh()
+    assert entered.wait(PATIENCE)
+    session.pinned = session.now
+    session.refresh()
+    release.set()
+    assert session.wait(PATIENCE)
+    session.change({"kp": 1})
+    session.change(session.pinned.values)
+    session.refresh()
+    assert (
+        session.wait(PATIENCE)
+        and seen == [False]
+        and session.now.verdict == session.pinned.verdict == "stable"
+    )
+
+
 def test_names_stay_text():
     name = "<img src=x>$a$"
     machine = small_machine()
