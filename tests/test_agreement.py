@@ -27,3 +27,12 @@ def test_shot_noise_in_a_mode_with_hardly_any_focusing_is_no_instability(monkeyp
     machine, _, found = importlib.import_module("random_machines").draw(3, plain=True)
     turns = round(4 * machine.ring.damping_time / machine.ring.revolution_period)
     assert found.stable and verdict(track(machine, turns, 25_000)).verdict != "unstable"
+
+
+@pytest.mark.slow
+def test_a_root_that_a_slow_sampler_leaves_alone_stays_with_its_own_mode(monkeypatch):
+    """Mode -1 grows by a narrow resonance, on an image of mode 0. `grow_damp` finds 0.320 for mode 0."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    machine, _, found = importlib.import_module("random_machines").draw(7069)
+    assert (found.fastest.mode, (found.roots.real > 0).sum()) == (-1, 2)
+    assert found.growth_rate[0] * machine.ring.damping_time == pytest.approx(0.32, rel=0.02)

@@ -66,6 +66,11 @@ class Strip:
         """The image of each point that is in the strip."""
         return s - 1j * self.width * np.rint((s.imag - self.centre) / self.width)
 
+    def distances(self, s: Complex, others: Complex) -> Array:
+        """In 1/s, by (point of `s`, nearest image of each of the `others`)."""
+        apart = s[:, None] - others
+        return abs(apart - 1j * self.width * np.rint(apart.imag / self.width))
+
     def circle(self, line: float) -> tuple[int, bool, Complex, Complex]:
         """Along Re s = `line`: the winding, whether it is certain, the points, and log det at them."""
         contour = self._equation().contour(np.zeros(1, int), np.array([line]))

@@ -33,6 +33,8 @@ _WEAK, _WEAK_ELSEWHERE = 0.02, 0.1
 the radiation damping rate."""
 _LEAST = 2e-3
 """No count is better than this share of the same sum, since it has only so many images."""
+_SLOWEST_POLES = 20
+"""Of the impedance. Only beside these can a root that is not the beam's be the fastest."""
 _MOST_POLES = 400
 """Each pole of the loop without beam is a root to be found. A comb has one for every sample of a turn."""
 _MOST_WORK = 2e8
@@ -64,7 +66,8 @@ def with_images(refined: Refined, model: BunchModel, loops: Mapping[str, OwnLoop
         refined = _bounded(refined, estimate, estimate.uncertainty, estimate.is_strong)
     if search is None:
         return refined
-    poles = np.concatenate([search.train.kinds[0].poles, search.of_impedance.s, search.of_impedance.s.conj()])
+    slowest = search.of_impedance.s[np.argsort(-search.of_impedance.s.real)[:_SLOWEST_POLES]]
+    poles = np.concatenate([search.train.kinds[0].poles, slowest, slowest.conj()])
     for group in groups:
         estimate = Aliasing(group, refined.found, dipole)
         refined = _bounded(refined, estimate, estimate.through_equilibrium(poles))
@@ -133,10 +136,17 @@ class _Count:
         poles, index = self._on_lattice(frozen.modes, frozen.roots)
         strip = self._strip(self._lattice, np.append(poles, self._own_poles))
         felt = strip.felt_poles()
-        strip = replace(strip, poles=strip.poles[felt])
+        strip, still = replace(strip, poles=strip.poles[felt]), strip.poles[~felt]
+
+        def new(roots: Complex) -> Complex:
+            """Without those on a pole that the samplers leave alone, which stay with their own modes."""
+            distances = strip.distances(roots, still).min(axis=1, initial=np.inf)
+            return roots[distances > strip.tolerance / 10]
+
         moved, converged = strip.polished(strip.poles, at_poles=True)
         plain = strip.polished(self._on_lattice(self.plain.found.modes, self.plain.found.roots)[0])[0]
-        roots, winding, certain = strip.solve(np.append(moved, plain), equation.abscissa, equation.floor)
+        roots, winding, certain = strip.solve(new(np.append(moved, plain)), equation.abscissa, equation.floor)
+        roots = new(roots)
 
         kept = np.ones(frozen.roots.size, bool)
         kept[index[felt[: index.size]]] = False
@@ -257,8 +267,7 @@ class _Count:
         is_beam = np.ones(s.size, bool)
         if self._own_poles.size:
             # As in `RootSearch`, a loop's root that decays much as it does without beam is not the beam's.
-            apart = roots[:, None] - self._own_poles
-            apart = abs(apart - 1j * strip.width * np.rint(apart.imag / strip.width))
+            apart = strip.distances(roots, self._own_poles)
             nearest = self._own_poles[apart.argmin(axis=1)]
             to_bunch = abs(s[:, None] - self.search.train.kinds[0].poles).min(axis=1)
             is_beam = (s.real > nearest.real / 2) | (apart.min(axis=1) > to_bunch / 4)
