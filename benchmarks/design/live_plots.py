@@ -2,7 +2,7 @@
 
     python benchmarks/design/live_plots.py [--browser]
 
-With --browser, both are also timed from end to end in JupyterLab, by the clock on the wall.
+With --browser, both are also timed in JupyterLab. The time on the wall needs an idle computer.
 """
 
 import argparse
@@ -84,18 +84,30 @@ def in_the_kernel() -> None:
 
 def in_the_browser() -> None:
     sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
-    from browser import notebook, run_cell, settled
+    from explorer.browser import notebook, run_cell, settled
 
     with TemporaryDirectory() as folder, notebook(folder, CELLS) as page:
         run_cell(page, 0)
         settled(page)
-        moves, reruns = [], []
+        tools = page.context.new_cdp_session(page)
+        tools.send("Performance.enable", {"timeDomain": "threadTicks"})
+
+        def busy() -> float:
+            return next(
+                m["value"]
+                for m in tools.send("Performance.getMetrics")["metrics"]
+                if m["name"] == "TaskDuration"
+            )
+
+        times: dict[str, list[tuple[float, float]]] = {"the cell again": [], "a move of the slider": []}
         for _ in GAINS:
-            moves.append(page.evaluate(MOVE))
-            settled(page)
-            reruns.append(page.evaluate(RERUN))
-    move, rerun = median(moves), median(reruns)
-    print(f"\nIn JupyterLab: the cell {rerun:.0f} ms, the slider {move:.0f} ms, speed-up {rerun / move:.1f}")
+            for each, script in zip(times.values(), (RERUN, MOVE), strict=True):
+                before, wall = busy(), page.evaluate(script)
+                each.append((1e3 * (busy() - before), wall))
+                settled(page)
+    print(f"\n{'In JupyterLab':28}{'the page, CPU (ms)':>19}{'end to end, wall (ms)':>23}")
+    for label, each in times.items():
+        print(f"{label:28}{np.median(each, axis=0)[0]:19.0f}{np.median(each, axis=0)[1]:23.0f}")
 
 
 if __name__ == "__main__":

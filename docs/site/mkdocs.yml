@@ -60,7 +60,6 @@ nav:
       - Command line: command-line.md
       - Blocks: blocks.md
       - Analysis: analysis.md
-      - Sliders in a notebook: explore.md
       - Simulation: simulation.md
       - Machines: machine.md
       - Cavities and amplifiers: plants.md

@@ -47,7 +47,7 @@ def redraw_example() -> None:
 def photograph_widget() -> None:
     """`explore` for PETRA IV in JupyterLab, with comb gains that leave the beam unstable pinned."""
     sys.path.insert(0, str(ROOT / "tests"))
-    from browser import notebook, run_cell, settled
+    from explorer.browser import notebook, run_cell, settled
 
     cell = """from ringloop.systems import explore, petra4
 widget = explore(petra4(comb_gain=6))

@@ -1,7 +1,7 @@
 """The widget in a real JupyterLab, driven with the mouse and the keyboard."""
 
 import pytest
-from browser import chromium, notebook, run_cell, settled
+from explorer.browser import chromium, notebook, run_cell, settled
 
 from ringloop.systems import margins, petra4, with_parameters
 

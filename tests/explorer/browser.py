@@ -74,8 +74,9 @@ def jupyter(folder, program="jupyterlab"):
 
 @contextmanager
 def notebook(folder, cells, width=1300, height=1400, program="jupyterlab"):
-    """A Playwright page with a notebook of these `cells`, of which none has run. The `program` may be "notebook".
+    """A Playwright page with a notebook of these `cells`, of which none has run.
 
+    The `program` may also be "notebook".
     `page.faults` lists the errors of its scripts, and its requests to other hosts, which are refused.
     """
     import nbformat
