@@ -65,7 +65,7 @@ def test_a_random_diagram_comes_back_with_its_response(seed, sampled, convert):
     assert_alike(from_iq(convert(block, iq=True)), block, np.array([-0.7, -0.1, 0.03, 0.4]), 1e-5)
 
 
-@pytest.mark.parametrize("convert", [to_ss, to_tf])
+@pytest.mark.parametrize("convert", [to_ss, pytest.param(to_tf, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("mirror", [0, 0.2j])
 @pytest.mark.parametrize(("kp", "ki"), [(4, 0), (4, 1e4), (15, 1e4)])
 def test_a_cavity_loop_comes_back_with_its_margins(kp, ki, mirror, convert):

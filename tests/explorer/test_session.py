@@ -16,6 +16,7 @@ from ringloop.systems import check, lhc, margins, maxiv, petra4, with_parameters
 from ringloop.systems.explorer import session as sessions
 from ringloop.systems.explorer.session import Session
 from ringloop.systems.explorer.subject import subject_of
+from ringloop.systems.jobs.process_state import one_blas_thread
 from ringloop.systems.jobs.workers import call_here
 
 STATION = petra4(comb_gain=6).stations["harmonic"]
@@ -27,6 +28,8 @@ def _no_other_process(monkeypatch):
     """Starting one takes seconds. tests/jobs/test_latest.py and the browser's test have real ones."""
     monkeypatch.setattr(sessions, "call_apart", lambda function, argument, _: call_here(function, argument))
     monkeypatch.setattr(sessions, "_REST_SECONDS", 0)
+    with one_blas_thread():  # As in that process.
+        yield
 
 
 class Screen(dict):
@@ -116,10 +119,11 @@ def test_the_verdict_changes_at_the_critical_gain_and_is_that_of_check():
         assert f"With beam: {verdict}." in screen.text() and f"without beam: {verdict}." in screen.text()
 
 
+@pytest.mark.slow
 def test_values_with_no_equilibrium_or_no_machine_show_why_and_the_next_ones_work():
     screen = Screen(maxiv(), "main.voltage")
     rates = screen.curve("", figure="growth", part="beam")[1]
-    assert rates.max() == pytest.approx(call_here(check, maxiv()).value.modes.fastest.growth_rate, rel=1e-5)
+    assert rates.max() == pytest.approx(check(maxiv()).modes.fastest.growth_rate, rel=1e-5)
     for values, reason in (
         ({"main.voltage": 4e5}, "equilibrium could not be found"),
         ({"main.voltage": 1}, "Raise the voltage"),
@@ -196,7 +200,7 @@ def test_names_stay_text():
 )
 def test_other_machines_get_the_verdict_and_the_margins_of_check(build):
     screen = Screen(machine := build())
-    result = call_here(check, machine).value
+    result = check(machine)
     assert screen.session.now.verdict == result.verdict and "not known" not in screen.text()
     for found in result.margins.values():
         assert f"{found.modulus:.4g} at" in screen["margins"]["html"]["margins"]

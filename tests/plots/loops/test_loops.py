@@ -175,6 +175,7 @@ def test_with_a_mirror_part_the_margins_are_marked_on_a_curve(real):
             assert min(abs(np.array(drawn) - abs(value))) < tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_in_a_grid_the_plots_keep_their_size_and_their_legends_stay_within_it():
     figure, axes = plt.subplots(2, 3, figsize=(11, 7), layout="constrained")
