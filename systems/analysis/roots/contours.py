@@ -16,6 +16,9 @@ LogDeterminant = Callable[[Integers, Complex], Complex]
 
 _LOG_STEP = 0.8
 """The most that the logarithm may change between samples: an eighth of the 2π that would go unseen."""
+_STEADY_STEP, _BEND = 2.5, 0.25
+"""It may change by the first, which is still less than π, if the slopes on both sides predict that to within
+the second. Many distant roots turn the phase so steadily, while one near the line bends it."""
 _GRADING = 4.5
 """An interval may be up to two halvings wider than a neighbour over which the logarithm changes much."""
 _FINEST = 1e-11
@@ -38,6 +41,16 @@ class Contour:
         """The change of the logarithm from each sample to the next of its row."""
         return np.where(np.diff(self.rows) == 0, log_ratio(self.logs[1:], self.logs[:-1]), 0)
 
+    def too_large(self, slack: float = 1) -> Array:
+        """Which steps may hide a root. `slack` is a factor on the largest step that needs no prediction."""
+        steps, widths = self.steps(), np.diff(self.s.imag)
+        with np.errstate(all="ignore"):
+            slopes = np.pad(
+                np.where(np.diff(self.rows) == 0, steps / widths, np.nan), 1, constant_values=np.nan
+            )
+            bends = np.maximum(abs(steps - slopes[:-2] * widths), abs(steps - slopes[2:] * widths))
+        return (abs(steps) > slack * _LOG_STEP) & ~((abs(steps) < _STEADY_STEP) & (bends < _BEND))
+
     def row(self, row: int) -> "Contour":
         part = slice(*np.searchsorted(self.rows, [row, row + 1]))
         return Contour(self.rows[part], self.s[part], self.logs[part])
@@ -49,7 +62,7 @@ class Contour:
         far to the right, and stay near 1 at the ends of the line.
         """
         steps, size = self.steps(), real.size
-        rough = abs(steps) > 2 * _LOG_STEP
+        rough = self.too_large(slack=2)
         turned = np.bincount(self.rows[1:], np.where(rough, 0, steps.imag), size).astype(float)
         certain = np.bincount(self.rows[1:], rough, size) == 0
         first = np.flatnonzero(np.diff(self.rows, prepend=-1))
@@ -69,22 +82,25 @@ def log_ratio(above: Array, below: Array) -> Complex:
     return np.where(np.isfinite(change), change, np.inf)
 
 
-def adaptive_contour(function: LogDeterminant, rows: Integers, s: Complex) -> Contour:
+def adaptive_contour(
+    function: LogDeterminant, rows: Integers, s: Complex, estimate: LogDeterminant | None = None
+) -> Contour:
     """The contour through these points, in any order, with as many more as it needs.
 
     Intervals are halved until the logarithm changes little over each, and none is far wider than its
     neighbour. The second rule catches two roots in one interval, which turn the phase by a whole circle.
+    An `estimate`, where it is not NaN, stands for the function at points around which it hardly changes.
     """
     order = np.lexsort((s.imag, rows))
     order = order[(np.diff(rows[order], prepend=-1) != 0) | (np.diff(s.imag[order], prepend=np.nan) != 0)]
-    contour = Contour(rows[order], s[order], function(rows[order], s[order]))
+    contour = _first_samples(function, estimate, rows[order], s[order])
     finest = _FINEST * abs(s.imag).max(initial=0)
     while contour.rows.size < _MOST_POINTS:
         inside = np.diff(contour.rows) == 0
         width = np.where(inside, np.diff(contour.s.imag), np.inf)
         change = abs(contour.steps())
         changing = np.pad(np.where(change > _LOG_STEP / 4, width, np.inf), 1, constant_values=np.inf)
-        coarse = (change > _LOG_STEP) | (width > _GRADING * np.minimum(changing[:-2], changing[2:]))
+        coarse = contour.too_large() | (width > _GRADING * np.minimum(changing[:-2], changing[2:]))
         split = np.flatnonzero(inside & coarse & (width > finest))
         if not split.size:
             break
@@ -94,6 +110,20 @@ def adaptive_contour(function: LogDeterminant, rows: Integers, s: Complex) -> Co
             np.insert(contour.rows, at, rows), np.insert(contour.s, at, s), np.insert(contour.logs, at, logs)
         )
     return contour
+
+
+def _first_samples(
+    function: LogDeterminant, estimate: LogDeterminant | None, rows: Integers, s: Complex
+) -> Contour:
+    if estimate is None:
+        return Contour(rows, s, function(rows, s))
+    contour = Contour(rows, s, logs := estimate(rows, s))
+    wanted, exact = np.isnan(logs), np.zeros(s.size, bool)
+    while True:
+        logs[wanted], exact = function(rows[wanted], s[wanted]), exact | wanted
+        changing = np.pad(abs(contour.steps()) > _LOG_STEP / 4, 1)
+        if not (wanted := (changing[:-1] | changing[1:]) & ~exact).any():
+            return contour
 
 
 def graded_heights(poles: Array, top: float) -> Real:

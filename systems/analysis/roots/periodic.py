@@ -11,7 +11,9 @@ import numpy as np
 
 from ....blocks.core.arrays import Array, Complex, Integers, Real
 from .contours import Contour, adaptive_contour, graded_heights
-from .roots import Equation, Roots, polish, solve
+from .equation import Equation, Roots
+from .polishing import polish
+from .roots import solve
 
 _EVEN_POINTS = 33
 """Across the strip, apart from those near poles. Five samples of delay turn the phase by 1 rad a step."""
@@ -89,7 +91,7 @@ class Strip:
         return ~(distance < min(self.tolerance / 10, step / 3))
 
     def polished(self, starts: Complex, at_poles: bool = False) -> tuple[Complex, Array]:
-        """As `roots.polish`. Each root is given at the image that is nearest to its start."""
+        """As `polish`. Each root is given at the image that is nearest to its start."""
         if not starts.size:
             return starts, np.zeros(0, bool)
         inside = self._inside(starts)

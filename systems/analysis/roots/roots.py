@@ -6,149 +6,21 @@ equal the number of roots known there. If it is higher, the missing root is brac
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ....blocks.core.arrays import Array, Complex, Integers, Real, chunks, local_maxima
-from .contours import Contour, adaptive_contour, graded_heights, heights_around, log_ratio
+from ....blocks.core.arrays import Array, Complex, Integers, local_maxima
+from .contours import Contour
+from .equation import NO_ROOTS, Equation, Roots
 from .loewner import loewner_fit
+from .polishing import polish
 
-_MATRIX_ENTRIES = 500_000
-"""So many entries are made at a time, which is 8 MB."""
-_SAME_ROOT = (3e-8, 1e-6)
-"""The least and the most, as shares of the `scale`. Polishing ends with a step of this size, which leaves a
-far smaller error. A smaller step is lost in the rounding of a large determinant."""
-_ITERATIONS = 14
-"""A simple root takes two to five. One that takes more is left to the count."""
 _PROBES = 12
 """A large matrix is projected on this many random vectors on each side, which is how many roots in one
 tight cluster can be told apart."""
 _MOST_LINES = 80
 """Bracketing a root to one part in 10⁶ takes about 20 lines."""
-
-
-class Roots(NamedTuple):
-    """Points `s` in 1/s, each with its row. A real row lists both of a conjugate pair."""
-
-    rows: Integers
-    s: Complex
-
-    def only(self, kept: Array) -> "Roots":
-        return Roots(self.rows[kept], self.s[kept])
-
-    def joined(self, other: "Roots") -> "Roots":
-        return Roots(np.append(self.rows, other.rows), np.append(self.s, other.s))
-
-    def fastest(self, size: int) -> Real:
-        """For each of `size` rows, the highest rate in 1/s, or -∞ if it has no root."""
-        rates = np.full(size, -np.inf)
-        np.maximum.at(rates, self.rows, self.s.real)
-        return rates
-
-    def beyond(self, lines: Real, copies: Array | None = None) -> Integers:
-        """For each row, how many lie to the right of its line."""
-        right = self.s.real > lines[self.rows]
-        return np.bincount(self.rows, right * (1 if copies is None else copies), lines.size).astype(int)
-
-
-NO_ROOTS = Roots(np.zeros(0, int), np.zeros(0, complex))
-
-
-@dataclass(frozen=True, eq=False)
-class Equation:
-    """det(1 - L(s)) = 0 for each row, with |Im s| up to `top`, where L has died away. All rates are in 1/s.
-
-    `loop` takes rows and points, and gives L by (point, `size`, `size`). `real` marks the rows in which
-    L(s*) is similar to L(s)*. A root right of `abscissa` grows. The search is proven complete down to
-    `floor`, and to within `tolerance` of the fastest root. `scale` is a usual size of s, and `work`
-    is how many numbers one L takes to make, if that is more than it has.
-
-    `poles`, each with its number of `copies`, hold all poles of L right of the floor, and any sharp ones of
-    single rows. `shared_poles` stand for those of all rows left of it. From each line, a row has
-    at most `most_estimates` polished, each at the cost of about five determinants. They are those right
-    of the floor, and `extra_estimates` more. With none of those, a row is searched only if it lacks a root.
-
-    Where L has a branch cut along the imaginary axis, `unresolved` gives for each Im s how far from the axis
-    it hides roots. Every line bends to the right around that strip, and roots within it are left out.
-    """
-
-    loop: Callable[[Integers, Complex], Complex]
-    size: int
-    real: Array
-    abscissa: float
-    floor: float
-    tolerance: float
-    scale: float
-    top: float
-    shared_poles: Complex
-    poles: Roots = NO_ROOTS
-    copies: Array | None = None
-    most_estimates: int = 200
-    extra_estimates: int = 0
-    work: int = 0
-    unresolved: Callable[[Real], Real] | None = None
-
-    @property
-    def same(self) -> float:
-        """Roots closer than this in 1/s are one. A cluster within the tolerance is still told apart."""
-        least, most = _SAME_ROOT
-        return min(max(self.tolerance / 200, least * self.scale), most * self.scale)
-
-    def bent(self, s: Array) -> Array:
-        """Points of a line right of the axis, moved further right where a branch cut is in the way."""
-        return s if self.unresolved is None else np.maximum(s.real, self.unresolved(s.imag)) + 1j * s.imag
-
-    def resolves(self, s: Complex) -> Array:
-        """Which of the points `s` no branch cut hides."""
-        return abs(s.real) >= (0 if self.unresolved is None else self.unresolved(s.imag))
-
-    def merged(self, known: Roots, found: Roots) -> Roots:
-        """The roots that are `known` and the resolved ones among those `found`, each once."""
-        return distinct(known.joined(found.only(self.resolves(found.s))), self.real, self.same)
-
-    def map_matrices(self, rows: Integers, s: Complex, use: Callable[[Complex], Array]) -> Array:
-        """Apply `use` to the return differences 1 - L, a chunk at a time, and join the results."""
-        parts = chunks(s.size, max(self.size**2, self.work), _MATRIX_ENTRIES)
-        with np.errstate(all="ignore"):
-            loops = (self.loop(rows[part], s[part]) for part in parts)
-            return np.concatenate([use(np.eye(loop.shape[1]) - loop) for loop in loops])
-
-    def log_determinant(self, rows: Integers, s: Complex) -> Complex:
-        def logarithm(matrices: Complex) -> Complex:
-            sign, size = np.linalg.slogdet(matrices)
-            return size + 1j * np.angle(sign)
-
-        return self.map_matrices(rows, s, logarithm) if s.size else s
-
-    @cached_property
-    def heights(self) -> Callable[[float], Real]:
-        """For the line Re s = `line`, the values of Im s from 0 up that resolve the shared poles."""
-        poles = np.append(self.shared_poles, self.floor - self.scale)
-        return cache(lambda line: graded_heights(poles - line, self.top))
-
-    def contour(self, rows: Integers, lines: Real) -> Contour:
-        """The contours of these rows, each on its own line."""
-        at, points = [NO_ROOTS.rows], [NO_ROOTS.s]
-        for row, line in zip(rows.tolist(), lines.tolist(), strict=True):
-            # Heights for a line further left will do, and rows share them.
-            level = 4 ** np.floor(np.log(max((line - self.floor) / self.tolerance, 1)) / np.log(4))
-            heights = self.heights(self.floor + (level - 1) * self.tolerance)
-            poles = self.poles.s[self.poles.rows == row]
-            gaps = np.diff(heights)[np.searchsorted(heights[1:-1], abs(poles.imag))]
-            sharp = abs(poles.real - line) < gaps
-            near = [heights_around(poles[k], line, 2 * gaps[k]) for k in np.flatnonzero(sharp)]
-            heights = np.concatenate([heights, -heights, *near]).clip(-self.top, self.top)
-            heights = heights[heights >= 0] if self.real[row] else heights
-            at.append(np.full(heights.size, row))
-            points.append(line + 1j * heights)
-        return adaptive_contour(
-            lambda rows, s: self.log_determinant(rows, self.bent(s)),
-            np.concatenate(at),
-            np.concatenate(points),
-        )
 
 
 class Solution(NamedTuple):
@@ -231,58 +103,6 @@ def _completed(
             progress[row] = True
         low[progress], high[progress] = -np.inf, np.inf
     return known.joined(bracketed), not rows.size
-
-
-def polish(equation: Equation, starts: Roots, at_poles: bool = False) -> tuple[Roots, Array]:
-    """The roots that `starts` lead to, and which of the starts those were.
-
-    Each step fits the ratio of two linear functions to three samples, so that a pole nearby does no harm. If
-    the starts are poles, each is divided out, which finds a root however close to it.
-    """
-    same, top, index = equation.same, equation.top, np.arange(starts.s.size)
-    spacing, offset = 100 * same, 1e-3 * same
-
-    def logarithm(index: Integers, s: Complex) -> Complex:
-        logs = equation.log_determinant(starts.rows[index], s)
-        return logs + np.log(s - starts.s[index]) if at_poles else logs
-
-    s = [starts.s + spacing * way for way in (1 + 1j, 1 - 1j, 0.005)]
-    logs = list(logarithm(np.tile(index, 3), np.concatenate(s)).reshape(3, -1))
-    roots, converged = starts.s.copy(), np.zeros(index.size, bool)
-    for iteration in range(_ITERATIONS):
-        with np.errstate(all="ignore"):
-            f = [np.exp(log_ratio(logs[k], logs[2])) for k in (0, 1)]
-            slopes = [(f[k] - 1) / (s[k] - s[2]) for k in (0, 1)]
-            root = s[2] + (f[1] - f[0]) / (slopes[1] * f[0] - slopes[0] * f[1])
-        guess: Array = np.where(logs[2].real == -np.inf, s[2], root)
-        valid = (abs(guess.imag) < 1.5 * top) & (abs(guess.real) < 2 * top)
-        done = valid & (abs(guess - s[2]) < same)
-        # At a root the function has just fallen; a step is also small where it has run into a pole.
-        found = done & (logs[2].real < np.maximum(logs[0].real, logs[1].real) - 1) & (abs(guess.imag) <= top)
-        roots[index[found]], converged[index[found]] = guess[found], True
-        # Steps that have stopped shrinking are wandering among other roots.
-        going = valid & ~done & ((iteration < 3) | (abs(guess - s[2]) < 0.7 * abs(s[1] - s[0])))
-        if not going.any():
-            break
-        index, s = index[going], [s[1][going], s[2][going], guess[going] + offset]
-        logs = [logs[1][going], logs[2][going], logarithm(index, s[2])]
-    return Roots(starts.rows, roots).only(converged), converged
-
-
-def distinct(roots: Roots, real: Array, same: float) -> Roots:
-    """Each root once, and in the `real` rows its conjugate too. Those within `same` in 1/s are one."""
-    s: Array = np.where(
-        real[roots.rows], roots.s.real + 1j * abs(roots.s.imag) * (abs(roots.s.imag) > same), roots.s
-    )
-    order = np.lexsort((s.real, roots.rows))
-    rows, s, new = roots.rows[order], s[order], np.ones(s.size, bool)
-    for back in range(1, np.bincount(rows).max(initial=0)):
-        gaps: Array = np.where(rows[back:] == rows[:-back], s[back:] - s[:-back], np.inf)
-        if (gaps.real > same).all():
-            break
-        new[back:] &= abs(gaps) > same
-    upper = Roots(rows, s).only(new)
-    return upper.joined(Roots(upper.rows, upper.s.conj()).only(real[upper.rows] & (upper.s.imag > 0)))
 
 
 def _from_samples(equation: Equation, contour: Contour, rows: Integers, clear: Array) -> Roots:

@@ -38,6 +38,7 @@ class Bunch:
 
     If the bunch has a `continuum`, that gives G, with the feedback closed. The poles then have no residues,
     and only say where G has its own: first ± the mean synchrotron frequency, which stands for the continuum.
+    `basis` is the one on which its Fokker-Planck equation was projected.
     """
 
     period: float
@@ -52,6 +53,7 @@ class Bunch:
     unlisted: int = 0
     limits: tuple[str, ...] = ()
     continuum: Continuum | None = None
+    basis: Real | None = None
 
     @cached_property
     def poles(self) -> Complex:

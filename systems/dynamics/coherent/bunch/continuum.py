@@ -13,6 +13,7 @@ import numpy as np
 
 from .....blocks.core.arrays import Array, Complex, Real, chunks
 from ....analysis.roots import roots
+from ....analysis.roots.equation import Equation
 from .vlasov import Oscillators
 
 _SAMPLES_A_BAND = 4
@@ -62,7 +63,7 @@ class Continuum:
         depths = np.maximum(np.ptp(self.bands, axis=1) / _SAMPLES_A_BAND, self.resolution)
         # A mode that has only just left a band is weak, and shows only in fine samples beside its end.
         marks: Array = np.append(1j * edges[~inner] - self.resolution, 1j * across - depths)
-        equation = roots.Equation(
+        equation = Equation(
             lambda _, s: self.free(s) @ self._forces(s),
             len(self.own),
             real=np.ones(1, bool),

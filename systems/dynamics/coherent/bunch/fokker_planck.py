@@ -21,7 +21,7 @@ from .....blocks.core.arrays import Array, Complex, Real
 
 @dataclass(frozen=True, eq=False)
 class FokkerPlanck:
-    """dg/dt = A (g + E ΔΦ) and a = Eᵀ g, for D = `drift` and γ = `decay` in 1/s, and n up to `last`.
+    """dg/dt = A (g + E ΔΦ) and a = Eᵀ g, for D = `drift` and γ = `decay` in 1/s, and n up to the even `last`.
 
     The states g run over k within each n. The state (0, 0) is the charge, and stays zero. Matrices hold one
     vector in each column.
@@ -72,28 +72,54 @@ class FokkerPlanck:
     def response(self, s: Complex) -> Array:
         """χ by (s, polynomial, polynomial), such that a = χ ΔΦ for motion that goes as exp(st)."""
         (link,) = deque(self._links(s), maxlen=1)
-        memory = (self.drift @ link)[:, 1:, 1:]
+        memory = self._memory(s, link)
         return -np.linalg.solve(s[:, None, None] * np.eye(len(self.drift) - 1) + memory, memory)
 
     def motion(self, s: Complex, own: Real, potential: Real) -> Complex:
         """g by (s, state, column), where ΔΦ = `own` a + `potential`."""
         links, unit = list(self._links(s))[::-1], np.eye(len(own))
-        memory = (self.drift @ links[0])[:, 1:, 1:]
+        memory = self._memory(s, links[0])
         density = -np.linalg.solve(s[:, None, None] * unit + memory @ (unit + own), memory @ potential)
         states = np.zeros((s.size, self.last + 1, len(self.drift), potential.shape[1]), complex)
         states[:, 0, 1:] = (unit + own) @ density + potential
-        for n, link in enumerate(links, 1):
-            states[:, n] = -np.sqrt(n) * link @ states[:, n - 1]
+        for n, link in zip(range(2, self.last + 1, 2), links, strict=True):
+            states[:, n] = link @ states[:, n - 2]
+        n = np.arange(1, self.last, 2)[:, None, None]
+        above, below = _real_times(self.drift, states[:, 2::2]), _real_times(self.drift.T, states[:, :-1:2])
+        states[:, 1::2] = (np.sqrt(n + 1) * above - np.sqrt(n) * below) / self._rate(s[:, None], n)
         states[:, 0, 1:] = density
         return states.reshape(s.size, -1, potential.shape[1])
 
+    def _rate(self, s: Array, n: Array | int) -> Array:
+        """s + 2γn, with two more axes."""
+        return s[..., None, None] + 2 * self.decay * n
+
+    @cached_property
+    def _products(self) -> tuple[Real, Real, Real]:
+        """D Dᵀ, Dᵀ D and D²."""
+        return self.drift @ self.drift.T, self.drift.T @ self.drift, self.drift @ self.drift
+
+    def _memory(self, s: Complex, link: Array) -> Array:
+        """M in dg_0/dt = -M y_0, without the charge, from the `link` to n = 2."""
+        above, _, square = self._products
+        return ((above - np.sqrt(2) * _real_times(square, link)) / self._rate(s, 1))[:, 1:, 1:]
+
     def _links(self, s: Complex) -> Iterator[Array]:
-        """From the last n down to 1, the matrix X by (s, k, j) in y_n = -√n X y_{n-1}."""
-        unit, memory = np.eye(len(self.drift)), self._absorber
-        for n in range(self.last, 0, -1):
-            link = np.linalg.solve(
-                (s[:, None, None] + 2 * self.decay * n) * unit + memory, self.drift.T[None]
-            )
+        """For the even n from the last down to 2, the matrix X by (s, k, j) in y_n = X y_{n-2}.
+
+        Each odd part follows from its two neighbours with no matrix to invert, which halves the work.
+        """
+        (above, below, square), memory, size = self._products, self._absorber, len(self.drift)
+        for n in range(self.last, 0, -2):
+            before = 1 / self._rate(s, n - 1)
+            matrix = n * before * below + memory
+            matrix.reshape(s.size, -1)[:, :: size + 1] += self._rate(s, n)[:, 0]
+            link = np.linalg.solve(matrix, square.T[None])
+            link *= np.sqrt(n * (n - 1)) * before
             yield link
-            # A real matrix times a complex one, at half the cost of two complex ones.
-            memory = n * (self.drift @ link.view(float)).view(complex)
+            memory = ((n - 1) * above - _real_times(np.sqrt(n * (n - 1)) * square, link)) * before
+
+
+def _real_times(matrix: Real, other: Array) -> Array:
+    """A real matrix times complex ones, at half the cost of two complex ones."""
+    return (matrix @ other.view(float)).view(complex)

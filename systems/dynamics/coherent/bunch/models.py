@@ -56,11 +56,19 @@ class BunchModel:
     envelopes: Complex = field(default_factory=lambda: np.zeros(0, complex))
     for_roots: bool = False
 
-    def bunch(self, index: int, level: int = 1, like: Bunch | None = None, fewest: int = 0) -> Bunch:
+    def bunch(
+        self,
+        index: int,
+        level: int = 1,
+        like: Bunch | None = None,
+        basis: Real | None = None,
+        fewest: int = 0,
+    ) -> Bunch:
         """The bunch at this place in the fill. A higher `level` has a finer basis.
 
         If a bunch `like` it is known, or itself at another level, its own roots are followed from there. Only
-        a continuum includes the feedback. `fewest` asks for so many polynomials at level 1, or more.
+        a continuum includes the feedback. The `basis` of a similar bunch is tried first. `fewest` asks for so
+        many polynomials at level 1, or more.
         """
         machine, exponents = self.coupling.machine, np.append(self.coupling.exponents, self.envelopes)
         ring, current, limits = machine.ring, float(machine.fill.bunch_currents[index]), ()
@@ -97,7 +105,7 @@ class BunchModel:
         if self.for_roots and self.name == "vlasov" and self.state.edge is not None:
             continuum, mean = self._continuum(self.state, index, shape, own, ports, level)
             if not fewest and _NEAR_LOSS[0] < continuum.own_edge_gain < _NEAR_LOSS[1]:
-                return self.bunch(index, level, like, _NEAR_LOSS_ORDER)
+                return self.bunch(index, level, like, fewest=_NEAR_LOSS_ORDER)
             found = continuum.own_roots
             steps = np.expm1(np.append([1j * mean, -1j * mean], found.roots.s) * period)
             none = np.zeros((steps.size, ports.shape[1]), complex)
@@ -108,11 +116,12 @@ class BunchModel:
             )
         # `once_a_turn` speeds all motion up, but radiation is not to be faster.
         decay = self.decay * float(np.sinc(advance / np.pi))
-        alone = SingleBunch(self.state, index, shape, own, ports * weights, decay, rounding)
+        alone = SingleBunch(self.state, index, shape, own, ports * weights, decay, rounding, basis)
         found = _RESPONSES[self.name](alone, level, None if like is None else like.poles)
         response = PoleResidues(found.poles.poles, found.poles.out / weights, found.poles.into / weights)
         steps = once_a_turn(response, period, advance)
-        return Bunch(period, *steps, *ends, found.resolution, strong, found.unlisted, limits + found.limits)
+        counted = found.resolution, strong, found.unlisted, limits + found.limits
+        return Bunch(period, *steps, *ends, *counted, basis=found.basis)
 
     def _continuum(
         self, state: Equilibrium, index: int, shape: BunchShape, own: Real, ports: Real, level: int

@@ -1,6 +1,8 @@
 """Model reduction: a few dozen poles and residues for a bunch's exact response, which is slow to compute."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,60 +22,105 @@ _SLOWEST_CHECKED = 3
 """So many of the least damped poles must be poles of the full equation, since they are reported as roots."""
 
 
+class Projection(NamedTuple):
+    """The `poles` in a `basis`, and the `shifts` in 1/s and the `residuals` that it still lacks."""
+
+    poles: PoleResidues
+    basis: Real
+    shifts: Array
+    residuals: Real
+
+
 def projected_poles(
-    kinetics: FokkerPlanck, own: Real, drives: Real, tolerance: float, shifts: Array
-) -> PoleResidues:
+    kinetics: FokkerPlanck,
+    own: Real,
+    drives: Real,
+    tolerance: float,
+    shifts: Array,
+    known: Real | None = None,
+) -> Projection:
     """The response of a bunch with its `own` wake, between the potentials in the columns of `drives`.
 
     This is a rational Krylov projection (V. Druskin and V. Simoncini, Systems & Control Letters 60, 546). Its
     orthonormal basis holds the exact motion at `shifts` in 1/s, and at more points until the residual on the
     axis is below `tolerance` times the largest drive. The response's error is well below the square of that.
+
+    The basis that is `known` from a similar bunch is tried first, and serves if its response is that close
+    to the exact one where its residual is worst, and beside any slow pole that is in doubt.
     """
     at_rest = kinetics.lift(drives)
     forces = kinetics.rates(at_rest)
-    force = np.linalg.norm(forces, axis=0).max()
-    frequency = force / np.linalg.norm(at_rest, axis=0).max()
+    frequency = np.linalg.norm(forces, axis=0).max() / np.linalg.norm(at_rest, axis=0).max()
+    project = partial(_projection, kinetics, own, drives, forces, frequency, tolerance)
     # These three make the response right at very high frequencies, where a narrow cavity may sit.
     first = np.hstack([at_rest, forces / frequency, kinetics.rates_in_wake(forces, own) / frequency**2])
+    if known is not None and len(known) == len(first):
+        found = project(_extended(known, first, kinetics.odd, tolerance**2))
+        doubtful = found.shifts[found.shifts.real != 0]
+        points = 1j * np.unique(np.append(found.shifts[:1], doubtful).imag)
+        if not points.size or _error(found.poles, kinetics, own, drives, points) < tolerance**2 / 2:
+            return found._replace(basis=known)
     basis = _extended(np.zeros((len(first), 0)), first, kinetics.odd, tolerance**2)
     shifts = np.append(shifts, 1j * frequency * np.array([0.05, 0.5, 1, 2]))
-    residuals = np.zeros((len(basis), 0))
-    while True:
-        size = basis.shape[1]
+    residuals, found = np.zeros((len(basis), 0)), None
+    while shifts.size and basis.shape[1] <= _MOST_STATES:
         motion = kinetics.motion(shifts, own, drives)
         # A part x of the motion that is left out leaves a residual of about |s| x.
         motion *= np.maximum(abs(shifts[:, None, None]) / frequency, 1) / np.linalg.norm(drives, axis=0).max()
-        vectors = np.hstack([*motion.real, *motion.imag, residuals])
-        basis = _extended(basis, vectors, kinetics.odd, tolerance / 4)
-        image = kinetics.rates_in_wake(basis, own)
-        matrix = basis.T @ image
-        values, right = np.linalg.eig(matrix)
-        poles = values.astype(np.complex128)
-        left = np.linalg.inv(right)
-        outside = image - basis @ matrix
-        gram = right.conj().T @ (outside.T @ outside) @ right
-
-        upper = poles[poles.imag >= 0]
-        points = 1j * np.unique(np.append(upper.imag, frequency * np.geomspace(0.01, 30, 24)))
-        modal = (left @ (basis.T @ forces)) / (points[:, None, None] - poles[:, None])
-        residual = np.sqrt(abs((modal.conj() * (gram @ modal)).sum(axis=1)).max(axis=1)) / force
-        following = points[_highest_peaks(residual, tolerance)[: max(_SHIFTS_A_ROUND, size // 16)]]
-
-        # A projection can have spurious poles. They have a large residual, and most are negligible.
-        result = PoleResidues(
-            poles, (drives.T @ kinetics.density(basis) @ right).T, left @ (basis.T @ forces)
+        larger = _extended(
+            basis, np.hstack([*motion.real, *motion.imag, residuals]), kinetics.odd, tolerance / 4
         )
-        inexact = abs(gram.diagonal()) > _POLE_ERROR * frequency * abs(poles.real)
-        kept = ~inexact | (result.peaks(0) > _NEGLIGIBLE_TERM * tolerance**2)
-        # An even vector with no odd partner makes one at s = 0, whose peak is rounding over rounding.
-        kept &= abs(poles) > 1e-12 * frequency
-        slowest = np.flatnonzero(kept & (poles.imag >= 0))
-        slowest = slowest[np.argsort(-poles[slowest].real)[:_SLOWEST_CHECKED]]
-        slowest = slowest[inexact[slowest]]
-        shifts, vectors = np.append(following, poles[slowest]), outside @ right[:, slowest]
-        if not shifts.size or basis.shape[1] == size or basis.shape[1] > _MOST_STATES:
-            return result.only(kept)
-        residuals = np.hstack([vectors.real, vectors.imag]) / frequency
+        if found is not None and larger.shape == basis.shape:
+            break
+        _, basis, shifts, residuals = found = project(larger)
+    assert found is not None
+    return found
+
+
+def _error(poles: PoleResidues, kinetics: FokkerPlanck, own: Real, drives: Real, points: Array) -> float:
+    """The largest relative error of the response that the `poles` give at the `points` in 1/s."""
+    free = kinetics.response(points)
+    exact = drives.T @ np.linalg.solve(np.eye(len(own)) - free @ own, free @ drives)
+    return float(
+        (np.linalg.norm(poles(points) - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))).max()
+    )
+
+
+def _projection(
+    kinetics: FokkerPlanck,
+    own: Real,
+    drives: Real,
+    forces: Real,
+    frequency: float,
+    tolerance: float,
+    basis: Real,
+) -> Projection:
+    """`forces` are the rates that the `drives` start, and `frequency` in rad/s is their scale."""
+    image = kinetics.rates_in_wake(basis, own)
+    matrix = basis.T @ image
+    values, right = np.linalg.eig(matrix)
+    poles, into = values.astype(np.complex128), np.linalg.solve(right, basis.T @ forces)
+    outside = image - basis @ matrix
+    gram = right.conj().T @ (outside.T @ outside) @ right
+
+    upper = poles[poles.imag >= 0]
+    points = 1j * np.unique(np.append(upper.imag, frequency * np.geomspace(0.01, 30, 24)))
+    modal = (into.T / (points[:, None, None] - poles)).reshape(-1, poles.size)
+    squares = abs((modal.conj() * (modal @ gram.T)).sum(axis=1)).reshape(points.size, -1).max(axis=1)
+    residual = np.sqrt(squares) / np.linalg.norm(forces, axis=0).max()
+    following = points[_highest_peaks(residual, tolerance)[: max(_SHIFTS_A_ROUND, poles.size // 16)]]
+
+    # A projection can have spurious poles. They have a large residual, and most are negligible.
+    result = PoleResidues(poles, (drives.T @ kinetics.density(basis) @ right).T, into)
+    inexact = abs(gram.diagonal()) > _POLE_ERROR * frequency * abs(poles.real)
+    kept = ~inexact | (result.peaks(0) > _NEGLIGIBLE_TERM * tolerance**2)
+    # An even vector with no odd partner makes one at s = 0, whose peak is rounding over rounding.
+    kept &= abs(poles) > 1e-12 * frequency
+    slowest = np.flatnonzero(kept & (poles.imag >= 0))
+    slowest = slowest[np.argsort(-poles[slowest].real)[:_SLOWEST_CHECKED]]
+    slowest = slowest[inexact[slowest]]
+    residuals = outside @ np.hstack([right[:, slowest].real, right[:, slowest].imag]) / frequency
+    return Projection(result.only(kept), basis, np.append(following, poles[slowest]), residuals)
 
 
 def fitted_poles(

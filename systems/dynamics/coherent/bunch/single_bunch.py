@@ -10,6 +10,7 @@ import numpy as np
 from .....blocks.core.arrays import Array, Complex, Real
 from ....analysis.roots import roots
 from ....analysis.roots.contours import graded_heights
+from ....analysis.roots.equation import NO_ROOTS, Equation
 from ....analysis.roots.loewner import PoleResidues
 from ...stationary.equilibrium import Equilibrium
 from ...stationary.synchrotron import synchrotron_motion
@@ -44,6 +45,7 @@ class BunchResponse(NamedTuple):
     resolution: float
     unlisted: int
     limits: tuple[str, ...]
+    basis: Real | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,8 @@ class SingleBunch:
     """The bunch `index` of the equilibrium, in which ΔΦ = `own` a plus the columns of `drives`.
 
     `decay` is the radiation damping rate, and growth below `rounding` counts as none; both are in 1/s. Each
-    model takes a `level` of refinement, and the poles of a bunch `like` it if they are known.
+    model takes a `level` of refinement, and the poles of a bunch `like` it if they are known. The `basis`
+    of a similar bunch's projection may serve this one too.
     """
 
     state: Equilibrium
@@ -61,6 +64,7 @@ class SingleBunch:
     drives: Real
     decay: float
     rounding: float
+    basis: Real | None = None
 
     def by_fokker_planck(self, level: int, like: Complex | None) -> BunchResponse:
         # Structure in δ up to n = ω/γ survives half a period, and so comes back as structure in τ. With the
@@ -71,7 +75,7 @@ class SingleBunch:
             # the bunch, so the little that the absorber reflects would move the roots by several γ.
             reach = max(reach, (self._ripple_frequency / self.decay) ** (2 / 3))
         echoing = min(self.shape.order, reach, 40 * 1.3**level)
-        kinetics = FokkerPlanck(self._drift, self.decay, math.ceil(echoing) + 8 + 4 * level)
+        kinetics = FokkerPlanck(self._drift, self.decay, 2 * math.ceil(echoing / 2) + 8 + 4 * level)
         # The drives hardly move a ripple, so the projection must be told where the bunch's own roots are.
         large = like is None and self.shape.order > _LARGE_ORDER
         if large and (fastest := self._fast_growing_roots(kinetics)).size:
@@ -80,8 +84,12 @@ class SingleBunch:
         else:
             (fastest, growing), limits = self._roots(kinetics.response, 0, like), ()
         tolerance = _RESIDUAL * 2.0 ** (1 - level)
-        poles = projected_poles(kinetics, self.own, self.drives, tolerance, fastest + 1e-6 * self.decay)
-        return _with_count(poles, 0, growing, limits)
+        # A root near its threshold is too sensitive to be taken from another bunch's motion.
+        known = None if (fastest.real > -self.decay / 2).any() else self.basis
+        found = projected_poles(
+            kinetics, self.own, self.drives, tolerance, fastest + 1e-6 * self.decay, known
+        )
+        return _with_count(found.poles, 0, growing, limits)._replace(basis=found.basis)
 
     def by_vlasov(self, level: int, like: Complex | None) -> BunchResponse:
         # A fit would follow the steps between a binomial's tori, so it gets more of them than roots need.
@@ -173,7 +181,7 @@ class SingleBunch:
             # The current flows in the profile itself, which is up to this many times the polynomials' weight.
             work *= math.sqrt(self.state.edge[self.index] / (exponent + 0.5))
         if work < stiffness * (self.decay / 4 + line):
-            return roots.NO_ROOTS.s, 0
+            return NO_ROOTS.s, 0
         fastest, growing = like, 0
         if fastest is None:
             found = roots.solve(self._equation(response, line), np.zeros(1, int))
@@ -184,7 +192,7 @@ class SingleBunch:
         fastest = fastest[fastest.imag >= 0]
         return fastest[np.argsort(-fastest.real)[:_OWN_ROOTS]], growing
 
-    def _equation(self, response: Callable[[Complex], Complex], line: float) -> roots.Equation:
+    def _equation(self, response: Callable[[Complex], Complex], line: float) -> Equation:
         motion = synchrotron_motion(self.state, self.index, 16, 4)
         frequency, spread = 2 * np.pi * motion.mean_frequency, 2 * np.pi * motion.frequency_spread
         # Particles three times as fast as the rms carry the shortest ripple past a point at this frequency.
@@ -192,7 +200,7 @@ class SingleBunch:
         m = np.arange(1, math.ceil(highest / frequency) + 2)
         # The line at m times the frequency is broadened by damping, by diffusion, and by the spread.
         shared_poles = m * (1j * frequency - self.decay * (1 + m / 12) - 0.3 * spread)
-        return roots.Equation(
+        return Equation(
             lambda _, s: response(s) @ self.own,
             self.shape.order,
             real=np.ones(1, bool),

@@ -49,8 +49,9 @@ class Oscillators:
 
     @cached_property
     def _products(self) -> Real:
-        products = np.einsum("jk,jl->jkl", self.pattern, self.pattern).reshape(self.frequency.size, -1)
-        return products * np.reshape(self.weight, (-1, 1))
+        """e_j e_jᵀ with its weight, by (oscillator, entry of the upper triangle)."""
+        rows, columns = np.triu_indices(self.pattern.shape[1])
+        return self.pattern[:, rows] * self.pattern[:, columns] * np.reshape(self.weight, (-1, 1))
 
     def response(self, s: Array) -> Complex:
         """χ by (s, polynomial, polynomial)."""
@@ -65,7 +66,9 @@ class Oscillators:
                 x = distance[point, term] + 1j * (points.real * np.sign(points.imag))[point, 0]
                 shares[point, term] *= np.arctanh(self.width[term] / x) * x / self.width[term]
             parts.append(shares.real.copy() @ self._products + 1j * (shares.imag.copy() @ self._products))
-        return np.concatenate(parts).reshape(s.size, *2 * self.pattern.shape[1:])
+        places = np.zeros(2 * self.pattern.shape[1:], int)
+        places[np.triu_indices_from(places)] = np.arange(self._products.shape[1])
+        return np.concatenate(parts)[:, np.maximum(places, places.T)]
 
     def once_a_turn(self, period: float, advance: float) -> "Oscillators":
         """Spread oscillators as `bunch.once_a_turn` steps them, in the variable (2/T0) sinh(s T0/2) for s."""

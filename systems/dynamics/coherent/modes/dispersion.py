@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .....blocks.core.arrays import Array, Complex, Integers, Real
+from .....blocks.core.arrays import Array, Complex, Integers, Real, chunks
 from .train import Train
 
 _SIZES = (900, 400, 600, 900)
@@ -22,6 +22,10 @@ _WEAK_LINE = 2e-4
 """A line that moves no root by this share of the width of the bunches' resonance is left out."""
 MOST_OMITTED_GAIN = 0.5
 """Lines that are left out may go this far towards the point L = 1."""
+_SECOND_ORDER = 0.2
+"""The weak lines' sum of squared gains in an estimate. Half of it bounds the second order, which is lost."""
+_FACTOR_ENTRIES = 1_000_000
+"""The factors of L are made for as many points at a time as have so many entries, which is 16 MB."""
 _CROSSTALK = 0.02
 """The share of a line's gain that counts for roots of other harmonics. It is of second order in the fill's
 unevenness. A line that moves a root of its own harmonic counts in full."""
@@ -107,18 +111,48 @@ class ByLine:
 
     def __call__(self, sectors: Integers, s: Complex) -> Complex:
         """L by (point, size, size)."""
-        train, loops = self.train, np.zeros((s.size, self.size, self.size), complex)
-        for sector in np.unique(sectors):
-            (waves, places), points = self.lines[sector], np.flatnonzero(sectors == sector)
-            distinct, where = np.unique(places, return_inverse=True)
-            blocks = _by_wave(train, impedance(train, sector + train.repeats * distinct, s[points, None]))
-            gather, size = self._gathers[sector], 2 * waves.size
-            for point, beam, z in zip(points, self._beams(s[points]), blocks[:, where, waves], strict=True):
-                loop = loops[point, :size, :size]
-                np.multiply(beam.take(gather), z[:, [0, 1], [0, 1]].ravel(), out=loop)
-                if (mirror := z[:, [1, 0], [0, 1]].ravel()).any():
-                    loop += beam.take(gather[:, np.arange(size) ^ 1]) * mirror
-        return loops
+        return np.reshape(list(self.matrices(sectors, s)), (s.size, self.size, self.size))
+
+    def matrices(self, sectors: Integers, s: Complex) -> Iterator[Complex]:
+        """L at each point."""
+        for sector, beam, z in self._factors(sectors, s):
+            loop = _product(beam, z, self._gathers[sector])
+            yield np.pad(loop, (0, self.size - len(loop))) if len(loop) < self.size else loop
+
+    def estimate(self, sectors: Integers, s: Complex) -> Complex:
+        """log det(1 - L) with the weak lines taken to first order; NaN where over half of them are strong.
+
+        Off the bunches' resonance most lines are weak, and the determinant of the rest costs little.
+        """
+        logs = np.full(s.size, np.nan + 0j)
+        for k, (sector, beam, z) in enumerate(self._factors(sectors, s)):
+            gather, own = self._gathers[sector], self._own_entries[sector]
+            # By line, a bound on the squares of its two columns of L.
+            columns = (
+                (abs(beam) ** 2).reshape(-1, *self._layout[1:]).sum(axis=(0, 2)).reshape(-1, 2).sum(axis=1)
+            )
+            squares = columns[self._wave_places[sector]] * (abs(z) ** 2).sum(axis=(1, 2))
+            order = np.argsort(squares)
+            weak, strong = np.split(order, [np.searchsorted(np.cumsum(squares[order]), _SECOND_ORDER)])
+            if strong.size <= weak.size:
+                unknowns = (2 * strong[:, None] + np.arange(2)).ravel()
+                loop = _product(beam, z[strong], gather[np.ix_(unknowns, unknowns)])
+                sign, size = np.linalg.slogdet(np.eye(len(loop)) - loop)
+                logs[k] = size + 1j * np.angle(sign) - (beam[own[weak]] * z[weak].mT).sum()
+        return logs
+
+    def _factors(self, sectors: Integers, s: Complex) -> Iterator[tuple[int, Complex, Complex]]:
+        """For each point, its sector, the `_beams`, and the impedance by (line, felt side, excited side)."""
+        train = self.train
+        for part in chunks(s.size, max(self.work, np.prod(self._layout)), _FACTOR_ENTRIES):
+            these, points, blocks = sectors[part], s[part], {}
+            for sector in np.unique(these).tolist():
+                waves, places = self.lines[sector]
+                distinct, where = np.unique(places, return_inverse=True)
+                entries = impedance(train, sector + train.repeats * distinct, points[these == sector, None])
+                blocks[sector] = iter(_by_wave(train, entries)[:, where, waves])
+            for sector, beam in zip(these.tolist(), self._beams(points), strict=True):
+                yield sector, beam, next(blocks[sector])
 
     def at_lines(self, sector: int, s: Complex, wave: int, places: Integers) -> tuple[Complex, Complex]:
         """As for `ByBunch`. The lines must be among those of the sector."""
@@ -131,13 +165,12 @@ class ByLine:
         moved[:, : len(gather)] = [beam.take(gather) for beam in self._beams(s)]
         return moved, np.eye(self.size, dtype=complex)[unknowns]
 
-    def _beams(self, s: Complex) -> Iterator[Complex]:
-        """For each point, the bunches' responses by (channel, channel, harmonic), flattened."""
-        train, (felt, excited, _) = self.train, self._channels
-        spread = np.zeros((felt.shape[2] ** 2, train.slots), complex)
-        for response in train.responses(s):
-            spread[:, train.slot] = (excited @ response[train.kind] @ felt).reshape(train.slot.size, -1).T
-            yield np.fft.fft(spread).ravel()
+    def _beams(self, s: Complex) -> Complex:
+        """The bunches' responses by point, and then flat by (channel, channel, distance between lines)."""
+        train, channels = self.train, self._channels
+        felt, excited = (part[:, channels] for part in train.ends)
+        each = (excited @ train.responses(s) @ felt.mT).reshape(s.size, len(train.kinds), -1)
+        return (each.transpose(2, 0, 1) @ self._spectra).transpose(1, 0, 2).reshape(s.size, -1)
 
     def harmonics(self, sector: int, motion: Complex) -> Real:
         """The power of a vector `motion` in each harmonic of the sector."""
@@ -148,21 +181,63 @@ class ByLine:
         return power
 
     @cached_property
-    def _channels(self) -> tuple[Complex, Complex, Integers]:
-        """`felt` transposed and `excited`, for the waves that have a line, and those waves."""
+    def _channels(self) -> Integers:
+        """Those of the waves that have a line."""
         used = np.unique(np.concatenate([waves for waves, _ in self.lines]))
-        channels = (2 * used[:, None] + np.arange(2)).ravel()
-        return self.train.felt[:, channels].mT.copy(), self.train.excited[:, channels], used
+        return (2 * used[:, None] + np.arange(2)).ravel()
+
+    @cached_property
+    def _wave_places(self) -> list[Integers]:
+        """For each line of each sector, the place of its wave among those that have a line."""
+        return [np.searchsorted(self._channels, 2 * waves) // 2 for waves, _ in self.lines]
+
+    @cached_property
+    def _distances(self) -> Integers:
+        """The differences between the places of two lines."""
+        differences = (np.subtract.outer(places, places).ravel() for _, places in self.lines)
+        return np.unique(np.concatenate(list(differences)) % self.train.slots)
+
+    @property
+    def _layout(self) -> tuple[int, int, int]:
+        return self._channels.size, self._channels.size, self._distances.size
+
+    @cached_property
+    def _spectra(self) -> Complex:
+        """Each kind's current, with its bunches' phases, by (channel × channel, kind, distance)."""
+        train = self.train
+        phases = train.phases[:, self._channels, 0]
+        currents = train.repeats * train.current[:, None, None] * phases[:, None] / phases[:, :, None]
+        currents = currents.reshape(train.kind.size, -1)
+        spectra = np.empty((currents.shape[1], len(train.kinds), self._distances.size), complex)
+        for k in range(len(train.kinds)):
+            spread = np.zeros((currents.shape[1], train.slots), complex)
+            spread[:, train.slot[train.kind == k]] = currents[train.kind == k].T
+            spectra[:, k] = np.fft.fft(spread)[:, self._distances]
+        return spectra
 
     @cached_property
     def _gathers(self) -> list[Integers]:
-        """For each entry of L, its place among the bunches' responses by (channel, channel, harmonic)."""
-        used, slots, gathers = self._channels[2], self.train.slots, []
-        for waves, places in self.lines:
-            channel = (2 * np.searchsorted(used, waves)[:, None] + np.arange(2)).ravel()
-            pair, place = channel[:, None] * 2 * used.size + channel, places.repeat(2)
-            gathers.append(pair * slots + (place[:, None] - place) % slots)
+        """For each entry of L, its place among the `_beams`."""
+        gathers = []
+        for (_, places), waves in zip(self.lines, self._wave_places, strict=True):
+            channel, place = (2 * waves[:, None] + np.arange(2)).ravel(), places.repeat(2)
+            distance = np.searchsorted(self._distances, (place[:, None] - place) % self.train.slots)
+            gathers.append(np.ravel_multi_index((channel[:, None], channel, distance), self._layout))
         return gathers
+
+    @cached_property
+    def _own_entries(self) -> list[Integers]:
+        """The same for each line's own block, by (line, side, side)."""
+        return [np.einsum("iaib->iab", g.reshape(len(g) // 2, 2, len(g) // 2, 2)) for g in self._gathers]
+
+
+def _product(beam: Complex, z: Complex, gather: Integers) -> Complex:
+    """L from the entries `gather` of a `beam`, and the impedance `z` by (line, felt side, excited side)."""
+    loop = beam.take(gather)
+    mirror = z[:, [1, 0], [0, 1]].ravel()
+    swapped = loop[:, np.arange(len(loop)) ^ 1] * mirror if mirror.any() else None
+    loop *= z[:, [0, 1], [0, 1]].ravel()
+    return loop if swapped is None else np.add(loop, swapped, out=loop)
 
 
 def impedance(train: Train, harmonics: Integers, s: Array) -> Complex:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....analysis.roots import roots
-from ....analysis.roots.roots import Roots
+from ....analysis.roots.equation import NO_ROOTS, Roots
+from ....analysis.roots.polishing import polish
 from ....machine.machine import Machine
 from ...stationary.equilibrium import equilibrium
 from ..bunch.models import SELF_CONSISTENT, BunchModel
@@ -38,18 +38,18 @@ def followed_rate(machine: Machine, neighbours: Sequence[Modes]) -> float | None
     train = make_train(BunchModel(nearest.model, coupling, state, nearest.damping_rate))
     search = RootSearch(train, impedance_poles(machine, coupling.waves, {}), 1)
     count = int(np.clip(_WORK // search.loop.size**2, _FEWEST, _MOST))
-    starts = roots.NO_ROOTS
+    starts = NO_ROOTS
     for found in neighbours:
         starts = starts.joined(_dominant_roots(found, count, train.repeats))
 
-    found, converged = roots.polish(search.equation, starts)
+    found, converged = polish(search.equation, starts)
     # A root that has hardly left a pole of the bunch is too close to it to be found from anywhere else.
     lost, poles = starts.only(~converged), np.concatenate([bunch.poles for bunch in train.kinds])
     closest = poles[abs(lost.s[:, None] - poles).argmin(axis=1)]
     at_pole = abs(lost.s - closest) < abs(closest.real) / 2
     if not converged[0] and not at_pole[0]:
         return None
-    beside, left = roots.polish(search.equation, Roots(lost.rows, closest).only(at_pole), at_poles=True)
+    beside, left = polish(search.equation, Roots(lost.rows, closest).only(at_pole), at_poles=True)
     return float(np.concatenate([found.s, beside.s, closest[at_pole][~left]]).real.max())
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .....blocks.core.arrays import Array, Complex, Integers
-from ....analysis.roots.roots import Equation, Roots
+from ....analysis.roots.equation import Equation, Roots
 from .dispersion import ByBunch, ByLine
 from .periodic import WithPeriodicGains
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from .....blocks.core.arrays import Array, Complex, Integers
 from ....analysis.poles.slow_loops import SlowLoops
+from ....analysis.roots.equation import Roots
 from ....analysis.roots.periodic import Strip
-from ....analysis.roots.roots import Roots
 from ..bunch.models import BunchModel
 from ..coupling import Coupling
 from .aliasing import Aliasing

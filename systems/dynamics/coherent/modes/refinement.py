@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....analysis.roots.roots import Roots
+from ....analysis.roots.equation import Roots
 from ..bunch.models import BunchModel
 from .dispersion import MOST_OMITTED_GAIN
 from .own_loops import ImpedancePoles
@@ -45,14 +45,13 @@ def refine(
 
     The last two arguments are those of `modes`.
     """
-    coarse, level = None, 1
+    coarse, level, search = None, 1, _search(make_train(model, 1), poles, 1)
 
     def lowest_compared(rate: float) -> float:
         """A slower root does not overtake one of this rate at another level."""
         return rate - (abs(rate) + model.decay) / 4
 
     while True:
-        search = _search(make_train(model, level), poles, level)
         if fastest_only and precision:
             # Many unequal bunches crowd their roots beside their poles, where telling them apart is slow.
             search = replace(search, least=(1 - precision) * search.slowest.real)
@@ -74,6 +73,12 @@ def refine(
         if level == _FINEST_LEVEL or uncertainty <= goal:
             break
         coarse, level = search, level + 1
+        search = _search(make_train(model, level), poles, level)
+        # A level whose fastest roots have moved too far already is not worth a count with large matrices.
+        may_skip = level < _FINEST_LEVEL and search.loop.size > 300
+        if may_skip and _change(rate, dominant.only(near), coarse, search, model.decay) > goal:
+            coarse, level = search, level + 1
+            search = _search(make_train(model, level), poles, level)
     # A root may have been missed up to the line that was counted along.
     uncertainty = max(uncertainty, search.least - rate)
     limits = [limit for bunch in search.train.kinds for limit in bunch.limits][:1]

@@ -10,7 +10,8 @@ import numpy as np
 from .....blocks.core.arrays import Array, Complex, Integers, Real, chunks
 from ....analysis.roots import roots
 from ....analysis.roots.contours import graded_heights
-from ....analysis.roots.roots import NO_ROOTS, Roots
+from ....analysis.roots.equation import NO_ROOTS, Equation, Roots
+from ....analysis.roots.polishing import polish
 from ....machine.machine import time_scale
 from .dispersion import ByBunch, ByLine, impedance
 from .harmonics import fastest_by_mode, harmonics_of
@@ -81,7 +82,7 @@ class RootSearch:
 
     @cached_property
     def unresolved(self) -> Callable[[Real], Real] | None:
-        """As for `roots.Equation`."""
+        """As for `Equation`."""
         return None
 
     @cached_property
@@ -103,10 +104,10 @@ class RootSearch:
         return self.loop.beam if isinstance(self.loop, WithPeriodicGains) else self.loop
 
     @cached_property
-    def equation(self) -> roots.Equation:
+    def equation(self) -> Equation:
         return self._equation(self._floor)
 
-    def _equation(self, floor: float) -> roots.Equation:
+    def _equation(self, floor: float) -> Equation:
         """The equation whose roots can be counted down to the rate `floor` in 1/s."""
         train, sectors = self.train, np.arange(self.train.repeats // 2 + 1)
         poles, copies = self._bunch_poles
@@ -114,7 +115,7 @@ class RootSearch:
         own = Roots(sectors.repeat(listed.sum()), np.tile(poles[listed], sectors.size))
         # A mode that the impedance damps lies behind the roots of all the patterns that it leaves alone.
         extra = 2 * train.kind.size + (_BEHIND if self._is_uneven else 1)
-        return roots.Equation(
+        return Equation(
             self.loop,
             self.loop.size,
             2 * sectors % train.repeats == 0,
@@ -129,6 +130,7 @@ class RootSearch:
             work=self.loop.work,
             extra_estimates=min(extra, _EXTRA_WORK // self.loop.size**2) * (sectors.size <= _FEW_SECTORS),
             unresolved=self.unresolved,
+            large=self.loop if isinstance(self.loop, ByLine) else None,
         )
 
     def solve_fastest(self, lowest: Callable[[float], float]) -> ModeRoots:
@@ -187,12 +189,12 @@ class RootSearch:
         """The highest rate in 1/s among the `dominant` roots of another level, once polished at this one."""
         poles = self._bunch_poles[0]
         nearest = Roots(dominant.rows, poles[abs(dominant.s[:, None] - poles).argmin(axis=1)])
-        found, converged = roots.polish(self.equation, dominant)
+        found, converged = polish(self.equation, dominant)
         # A root that has hardly left its pole is too close to it to be found from anywhere else.
         lost = nearest.only(
             ~converged & (abs(dominant.s - nearest.s) < 0.1 * abs(dominant.s.real) + self._decay / 10)
         )
-        beside, converged = roots.polish(self.equation, lost, at_poles=True)
+        beside, converged = polish(self.equation, lost, at_poles=True)
         return float(np.real(np.concatenate([found.s, beside.s, lost.s[~converged]])).max(initial=-np.inf))
 
     def _right_of(self, s: Complex, line: float) -> Array:
@@ -243,7 +245,7 @@ class RootSearch:
         return self.abscissa if floor > 0 else floor
 
     def _shared_poles(self, floor: float) -> Complex:
-        """The bunches' poles left of the `floor`, as `roots.Equation` takes them."""
+        """The bunches' poles left of the `floor`, as `Equation` takes them."""
         poles = self._bunch_poles[0]
         poles = np.append(poles[(poles.real <= floor) & (poles.imag >= 0)], self.slowest)
         # One of many bunches is a weak pole, and the contour finds by itself where it must look closer.
@@ -299,7 +301,7 @@ class RootSearch:
             gains = np.maximum(gains, np.sqrt(squares.max(axis=0)))
         return np.union1d(np.flatnonzero(~(gains < _WEAK)), np.append(equation.poles.rows, mixed))
 
-    def _below_floor(self, strong: Integers, known: Roots) -> tuple[roots.Equation, Integers]:
+    def _below_floor(self, strong: Integers, known: Roots) -> tuple[Equation, Integers]:
         """An even fill's equation with a floor below each sector's fastest root, and the sectors to count.
 
         In those that are not `strong`, the roots stay close to the poles, and most were found from there.
@@ -339,7 +341,7 @@ class RootSearch:
         starts = Roots(sectors.repeat(own.size), np.tile(own, sectors.size))
         starts = starts.joined(self._impedance_poles.only(self._impedance_poles.s.real > self._slow_rate))
         starts = starts.only(~equation.real[starts.rows] | (starts.s.imag >= -still))
-        found, converged = roots.polish(equation, starts, at_poles=True)
+        found, converged = polish(equation, starts, at_poles=True)
         if not self._is_uneven or sectors.size > 1:
             return found, self.slowest, False
         moved, single = starts.s.copy(), converged[: chosen.size] & (copies[chosen] == 1)

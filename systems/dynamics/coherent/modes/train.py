@@ -5,6 +5,7 @@ Bunches that are nearly alike form a kind, and share one model.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from ..bunch.continuum import Continuum
 from ..bunch.models import BunchModel
 from ..bunch.shape import BunchShape, potential_per_volt, slip_speed
 from ..coupling import Coupling
+
+T = TypeVar("T")
 
 _MOST_KINDS, _MOST_RIGID_KINDS = 48, 512
 """At level 1. A kind takes about 20 ms, or 0.3 ms if it is rigid. Each level has twice those of the last."""
@@ -60,16 +63,20 @@ class Train:
         return [bunch.continuum for bunch in self.kinds if bunch.continuum is not None]
 
     @cached_property
+    def ends(self) -> tuple[Complex, Complex]:
+        """`felt`, and `excited` for each ampere of the beam, by kind and for a centroid at τ = 0."""
+        felt, excited = ([getattr(bunch, name) for bunch in self.kinds] for name in ("felt", "excited"))
+        return potential_per_volt(self.coupling.machine.ring) * self._stacked(felt), self._stacked(excited)
+
+    @cached_property
     def felt(self) -> Complex:
         """ΔΦ for each volt of a wave, by (bunch, channel, port)."""
-        scale = potential_per_volt(self.coupling.machine.ring)
-        return scale * self._phases * self._stacked([bunch.felt for bunch in self.kinds])[self.kind]
+        return self.phases * self.ends[0][self.kind]
 
     @cached_property
     def excited(self) -> Complex:
         """The current in A that a change of density adds to a wave, by (bunch, channel, port)."""
-        overlaps = self._stacked([bunch.excited for bunch in self.kinds])[self.kind]
-        return self.repeats * self.current[:, None, None] * overlaps / self._phases
+        return self.repeats * self.current[:, None, None] * self.ends[1][self.kind] / self.phases
 
     def responses(self, s: Array) -> Complex:
         """G by (s, kind, port, port)."""
@@ -86,7 +93,8 @@ class Train:
         return (shares @ residues).transpose(1, 0, 2)[where].reshape(s.size, -1, self.ports, self.ports)
 
     @cached_property
-    def _phases(self) -> Complex:
+    def phases(self) -> Complex:
+        """Each wave at each centroid, by (bunch, channel, 1)."""
         return np.exp(self.centroid[:, None, None] * self.coupling.exponents[:, None])
 
     @cached_property
@@ -114,15 +122,20 @@ def make_train(model: BunchModel, level: int = 1, finer: Train | None = None) ->
     count = _period(np.diff(slot, append=coupling.slots), currents, centroid, length)
     features, width = _features(model, count)
     examples, kind = _kinds(features, int(currents[:count].argmax()), width, level, model.name == "rigid")
-    kinds, counted = [], {}
+    kinds, counted, bases = [], {}, {}
+
+    def nearest(known: dict[int, T], index: int, reach: float) -> T | None:
+        distances = np.linalg.norm(features[list(known)] - features[index], axis=1)
+        return list(known.values())[distances.argmin()] if (distances < reach).any() else None
+
     for index in examples.tolist():
-        near = (
-            bunch for k, bunch in counted.items() if np.linalg.norm(features[k] - features[index]) < _NEAR
-        )
-        like = finer.kinds[finer.kind[index]] if finer else next(near, None)
-        kinds.append(model.bunch(index, level, like))
+        like = finer.kinds[finer.kind[index]] if finer else nearest(counted, index, _NEAR)
+        basis = nearest(bases, index, _NEAR)
+        kinds.append(bunch := model.bunch(index, level, like, basis))
         if like is None:
-            counted[index] = kinds[-1]
+            counted[index] = bunch
+        if bunch.basis is not basis:
+            bases[index] = bunch.basis
     if machine.feedback is not None and kinds[0].continuum is None:
         frequency = model.frequency if state is None else slip_speed(ring) / length.min()
         feedback = filter_matrices(machine.feedback, ring, frequency)

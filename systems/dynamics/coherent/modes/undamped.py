@@ -11,8 +11,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from .....blocks.core.arrays import Array, Real, chunks
-from ....analysis.roots import roots
-from ....analysis.roots.roots import Roots
+from ....analysis.roots.equation import Roots
+from ....analysis.roots.polishing import polish
 from ..bunch.continuum import beside, edge_gain, unresolved_rates
 from .root_search import ModeRoots, RootSearch
 
@@ -79,4 +79,4 @@ class ContinuumSearch(RootSearch):
         starts = Roots(sectors.repeat(poles.size), np.tile(poles, sectors.size))
         starts = starts.joined(self._impedance_poles.only(self._impedance_poles.s.real > self._slow_rate))
         starts = starts.only(~equation.real[starts.rows] | (starts.s.imag >= 0))
-        return roots.polish(equation, starts, at_poles=True)[0], self.slowest, True
+        return polish(equation, starts, at_poles=True)[0], self.slowest, True
