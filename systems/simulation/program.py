@@ -11,17 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...blocks.core import checks
-from ...blocks.core.arrays import Complex, Real
+from ...blocks.core.arrays import Array, Complex, Real
 from ...blocks.core.netlist import Netlist
 from ...blocks.core.steady import SteadyState
-from .internals import lanes
+from .internals import lanes, phasors
 from .internals.cache import cached_jit, fingerprint, jit
 from .internals.calls import address_of, check_step
 from .internals.names import Compiled
-from .source import StepFunction, listing
+from .source import StepFunction, listing, text_for, with_real_gains
 
 _KEPT_FUNCTIONS = 256
 """More topologies than a scan goes through in turn."""
+_LANES_FOR_REAL_GAINS = 3
+"""From so many lanes on, code that knows which gains are real is twice as fast. With fewer it gains too
+little to pay for compiling again when a gain turns complex."""
+Code = tuple[tuple[str, ...], tuple[tuple[str, StepFunction], ...]]
+"""The statements of a `Listing`, and its step functions by name."""
 
 
 class ProgramArrays(NamedTuple):
@@ -72,16 +77,16 @@ class Program:
         for step in net.steps:
             if not _is_built_in(step.law.step):
                 check_step(partial(_compiled_step, step.law.step), len(step.sources), step.label)
-        self._function = _compiled(code.text, tuple(code.steps.items()))
+        self.code: Code = code.statements, tuple(code.steps.items())
 
     @cached_property
-    def address(self) -> int:
-        """Where kernels can call the function, with `call_diagram`."""
-        return address_of(self._function)
+    def _function(self) -> Compiled:
+        return _compiled(self.code, 1)
 
     def run(self, start: int, stop: int, inputs: Complex, outputs: Complex) -> complex:
         """Step through the columns start..stop. The result is finite if every watched signal was."""
-        return self._function(start, stop, inputs, outputs, *self.arrays)
+        rows = [array[None] for array in self.arrays]
+        return self._function(start, stop, inputs[..., None], outputs[..., None], *rows)
 
     def load(self, steady: SteadyState) -> None:
         """Fill every delay line and state with its constant value."""
@@ -115,6 +120,33 @@ class Program:
         return True
 
 
+class ProgramGroup:
+    """`programs` with the same `code`, each in a lane of one function that kernels call by its `address`.
+
+    The group's `arrays` have a row for each program, and that row becomes the program's own array.
+    """
+
+    def __init__(self, programs: Sequence[Program]) -> None:
+        self.arrays = ProgramArrays(
+            *map(_stacked, zip(*(program.arrays for program in programs), strict=True))
+        )
+        for lane, program in enumerate(programs):
+            pairs = zip(self.arrays, program.arrays, strict=True)
+            program.arrays = ProgramArrays(*(rows[lane, : own.size] for rows, own in pairs))
+        statements, steps = programs[0].code
+        if len(programs) >= _LANES_FOR_REAL_GAINS:
+            statements = with_real_gains(statements, (self.arrays.gains.imag == 0).all(axis=0).tolist())
+        self._function = _compiled((statements, steps), len(programs))
+        self.address = address_of(self._function)
+
+
+def _stacked(rows: Sequence[Array]) -> Array:
+    result = np.zeros((len(rows), max(row.size for row in rows)), rows[0].dtype)
+    for place, row in zip(result, rows, strict=True):
+        place[: row.size] = row
+    return result
+
+
 def _is_built_in(step: StepFunction) -> bool:
     return getattr(step, "__module__", "").startswith("ringloop.blocks.")
 
@@ -125,13 +157,15 @@ def _compiled_step(step: StepFunction) -> Compiled:
 
 
 @lru_cache(maxsize=_KEPT_FUNCTIONS)
-def _compiled(text: str, steps: tuple[tuple[str, StepFunction], ...]) -> Compiled:
+def _compiled(code: Code, count: int) -> Compiled:
     """A user's step function may read globals, which no key can cover, so it is not kept on disk."""
+    text, steps = text_for(code[0], count), code[1]
     built_in = all(_is_built_in(step) for _, step in steps)
     sources = [(step.__qualname__, fingerprint(inspect.getfile(step))) for _, step in steps if built_in]
-    key = hashlib.sha256(repr((text, sources, fingerprint(__file__, lanes.__file__))).encode()).hexdigest()
+    tools = fingerprint(__file__, lanes.__file__, phasors.__file__)
+    key = hashlib.sha256(repr((text, sources, tools)).encode()).hexdigest()
     name = f"run_{key[:16]}"
-    namespace = {"__name__": __name__, "uint64": np.uint64, "multiply_add": lanes.multiply_add}
+    namespace = vars(phasors) | {"__name__": __name__, "uint64": np.uint64}
     namespace |= {variable: _compiled_step(step) for variable, step in steps}
     exec(
         f"def {name}(start, stop, inputs, outputs, state, clock, gains, sizes, parameters):\n{text}",

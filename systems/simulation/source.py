@@ -2,42 +2,49 @@
 
 The text depends on the topology alone. Gains, delay lengths and parameters go in as arrays, and no name
 of the user's appears in it.
+
+The function steps several netlists of one topology side by side, each in a lane of its vectors. The sums of
+signals are vector operations. Delay lines and step functions are written out for each lane, so every netlist
+keeps its own lengths, parameters and clock.
 """
 
-from collections import Counter, defaultdict
+import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from textwrap import indent
 
-import networkx as nx
 import numpy as np
 
 from ...blocks.core.arrays import Complex
 from ...blocks.core.elimination import eliminate
-from ...blocks.core.netlist import Lag, Netlist, StepElement, ordered_components, sources_of
+from ...blocks.core.netlist import Lag, Netlist, StepElement
+from .ordering import Call, ordered_steps, with_shared_nodes
 
 _UNROLLED_TAPS = 8
 """More taps on one delay line become a loop, so that a long filter compiles as fast as a short one."""
 
 StepFunction = Callable[..., complex]
-Call = StepElement | Lag
-"""What is run in its turn within a sample: a step function, or a slow block's sampler."""
 
 
 @dataclass
 class Listing:
     """The body of `run(start, stop, inputs, outputs, state, clock, gains, sizes, parameters)`.
 
-    It steps the samples start..stop of the arrays `inputs` and `outputs`, which have a row for each
-    signal, and returns a sum that is finite if all of them were. `clock[0]` counts samples. In `state`,
-    `memory` gives the place of each delay line, by the node that feeds it, and `step_memory` that of each
-    step function, by its output node. `step_parameters` gives its place in `parameters`.
+    It steps the samples start..stop of the arrays `inputs` and `outputs`, which are by (signal, sample,
+    lane), and returns a sum that is finite if all of them were. The other arrays have a row for each lane,
+    and what follows is about one row. `clock[0]` counts samples. In `state`, `memory` gives the place of each
+    delay line, by the node that feeds it, and `step_memory` that of each step function, by its output node.
+    `step_parameters` gives its place in `parameters`.
 
     A slow block runs where `clock[0] + clock[1]` is a multiple of its one of the `periods`, in samples.
     `held` gives the place of each value that stands between its runs, by its node.
+
+    In the `statements`, @ stands for the number of a lane. What is between « and » becomes a tuple with an
+    item for each lane, and any other statement with an @ is repeated for each.
     """
 
-    text: str = ""
+    statements: tuple[str, ...] = ()
     steps: dict[str, StepFunction] = field(default_factory=dict)
     gains: list[complex] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
@@ -48,6 +55,25 @@ class Listing:
     held: dict[int, slice] = field(default_factory=dict)
     periods: list[int] = field(default_factory=list)
     state_size: int = 0
+
+
+def text_for(statements: Sequence[str], lanes: int) -> str:
+    """The `statements` of a `Listing`, written out for so many `lanes`."""
+
+    def each(text: str) -> list[str]:
+        return [text.replace("@", str(lane)) for lane in range(lanes)]
+
+    tupled = [re.sub("«(.*?)»", lambda found: f"({', '.join(each(found[1]))},)", s) for s in statements]
+    return "\n".join(line for text in tupled for line in (each(text) if "@" in text else [text]))
+
+
+def with_real_gains(statements: Sequence[str], is_real: Sequence[bool]) -> tuple[str, ...]:
+    """The `statements` with half the arithmetic for each gain that `is_real`. The results are the same."""
+
+    def shortened(product: re.Match[str]) -> str:
+        return "real_" * is_real[int(product[1])] + product[0]
+
+    return tuple(re.sub(r"multiply_add\(\w+, g(\d+),", shortened, statement) for statement in statements)
 
 
 def listing(
@@ -62,8 +88,8 @@ def listing(
 
     Unless the signals are `watched`, the sum that the code returns is 0.
     """
-    steps = _ordered_steps(net)
-    return _Writer(*_with_shared_nodes(net, outputs), sample_time, varying, constants).write(
+    steps = ordered_steps(net)
+    return _Writer(*with_shared_nodes(net, outputs), sample_time, varying, constants).write(
         steps, outputs, watched
     )
 
@@ -88,6 +114,7 @@ class _Writer:
         self.used: set[int] = set()
         self.sums: dict[int, str] = {}
         self.taps: dict[int, tuple[int, int]] = {}
+        self.rings: dict[int, tuple[str, str]] = {}
         columns = {name: len(net.elements) + k for k, name in enumerate(net.inputs)}
         self.varying = [columns.pop(name) for name in varying]
         self.shared = {columns.pop(name): node for name, node in shared.items()}
@@ -101,7 +128,7 @@ class _Writer:
             if isinstance(element, Lag) and not element.holds:
                 lines[element.source][column] = round(element.time / (element.period or self.sample_time))
                 if element.period:
-                    self.counters[element.source] = f"runs{self._rate(element.period)}"
+                    self.counters[element.source] = f"runs{self._rate(element.period)}_@"
         stores = [self._delay_line(source, taps) for source, taps in lines.items()]
         for column, step in steps:
             if isinstance(step, Lag):
@@ -114,30 +141,31 @@ class _Writer:
                 self._when_due(step, [self._call(column, step)])
         fed = [self._sum(source) for source in lines]
         for row, node in enumerate(outputs):
-            self.body.append(f"outputs[{row}, n] = {self._sum(node)}")
-        self.body += [f"{store} = {value}" for store, value in zip(stores, fed, strict=True)]
-        arrived = [f"x{column} = inputs[{row}, n]" for row, column in enumerate(self.varying)]
+            self.body.append(f"write(outputs, {row}, n, {self._sum(node)})")
+        self.body += [store.format(value) for store, value in zip(stores, fed, strict=True)]
+        arrived = [f"x{column} = read(inputs, {row}, n, lanes)" for row, column in enumerate(self.varying)]
         signals = [f"x{column}" for column in self.varying] + [self._sum(node) for node in outputs]
         loop = [
             *self.counting,
             *arrived,
             *(text for column, text in self.reads.items() if column in self.used),
             *self.body,
-            f"total += {' + '.join(signals)}" if watched and signals else "pass",
-            "t += one",
+            f"total = total + ({' + '.join(signals)})" if watched and signals else "pass",
+            "t_@ += one",
         ]
-        self.result.text = "\n".join(
-            f"    {line}"
-            for line in [
-                "one, t, total = uint64(1), uint64(clock[0]), 0j",
-                *self.before,
-                "for n in range(uint64(start), uint64(stop)):",
-                *(f"    {line}" for line in loop),
-                *self.after,
-                "clock[0] = t",
-                "return total",
-            ]
-        )
+        statements = [
+            "one, lanes, result = uint64(1), «@», 0j",
+            "total = zero = zeros(lanes)",
+            "t_@ = clock[@, 0]",
+            *self.before,
+            "for n in range(start, stop):",
+            *(indent(statement, "    ") for statement in loop),
+            *self.after,
+            "clock[@, 0] = t_@",
+            *["result += lane(total, @)"] * watched,
+            "return result",
+        ]
+        self.result.statements = tuple(indent(statement, "    ") for statement in statements)
         return self.result
 
     def _allocate(self, size: int) -> slice:
@@ -147,13 +175,13 @@ class _Writer:
     def _size(self, value: int) -> str:
         self.result.sizes.append(value)
         index = len(self.result.sizes) - 1
-        self.before.append(f"i{index} = sizes[{index}]")
-        return f"i{index}"
+        self.before.append(f"i{index}_@ = sizes[@, {index}]")
+        return f"i{index}_@"
 
     def _gain(self, value: complex) -> str:
         self.result.gains.append(value)
         index = len(self.result.gains) - 1
-        self.before.append(f"g{index} = gains[{index}]")
+        self.before.append(f"g{index} = gather(gains, lanes, {index})")
         return f"g{index}"
 
     def _rate(self, period: float | None) -> int:
@@ -162,48 +190,48 @@ class _Writer:
         if samples not in periods:
             size, rate = self._size(samples), len(periods)
             periods.append(samples)
-            self.counting.append(f"runs{rate} = (t + clock[1]) // {size}")
-            self.counting.append(f"due{rate} = runs{rate} * {size} == t + clock[1]")
+            self.counting.append(f"runs{rate}_@ = (t_@ + clock[@, 1]) // {size}")
+            self.counting.append(f"due{rate}_@ = runs{rate}_@ * {size} == t_@ + clock[@, 1]")
         return periods.index(samples)
 
     def _when_due(self, element: Call, lines: list[str]) -> None:
         if element.period:
-            lines = [f"if due{self._rate(element.period)}:", *(f"    {line}" for line in lines)]
-        self.body += lines
+            lines = [f"if due{self._rate(element.period)}_@:", *(f"    {line}" for line in lines)]
+        self.body.append("\n".join(lines))
 
     def _held(self, element: Call) -> str:
         place = self.result.held[element.output] = self._allocate(1)
-        return f"state[{self._size(place.start)}]"
+        return f"state[@, {self._size(place.start)}]"
 
     def _sampler(self, column: int, hold: Lag) -> None:
         """It sums the input's distance from the value held, so a constant stays one wherever a run begins."""
         read, held = self._sum(hold.source), self._held(hold)
-        total = f"state[{self._size(self._allocate(1).start)}]"
+        total = f"state[@, {self._size(self._allocate(1).start)}]"
         share = self._gain(self.sample_time / (hold.period or self.sample_time))
-        self.body.append(f"{total} += {read} - {held}")
-        self._when_due(hold, [f"{held} += {share} * {total}", f"{total} = 0j"])
-        self.body.append(f"x{column} = {held}")
+        self.body.append(f"{total} += lane({read}, @) - {held}")
+        self._when_due(hold, [f"{held} += lane({share}, @) * {total}", f"{total} = 0j"])
+        self.body.append(f"x{column} = joined(«{held}»)")
 
     def _delay_line(self, source: int, taps: dict[int, int]) -> str:
-        """A register for one sample of delay, else a ring buffer. Returns where the new value goes."""
+        """A register for one sample of delay, else a ring buffer. Returns how the value {} is stored."""
         # A slow line is written all through its period, so the newest value needs a place of its own.
         longest = max(taps.values()) + (source in self.counters)
         length = 1 << (longest - 1).bit_length()
         place = self.result.memory[source] = self._allocate(length)
         start = self._size(place.start)
         if longest == 1:
-            self.before.append(f"r{source} = state[{start}]")
-            self.after.append(f"state[{start}] = r{source}")
+            self.before.append(f"r{source} = joined(«state[@, {start}]»)")
+            self.after.append(f"state[@, {start}] = lane(r{source}, @)")
             self.reads |= {column: f"x{column} = r{source}" for column in taps}
-            return f"r{source}"
-        self.before.append(f"line{source}, mask{source} = {start}, {self._size(length - 1)}")
+            return f"r{source} = {{}}"
+        self.rings[source] = start, self._size(length - 1)
         self.taps |= {column: (source, samples) for column, samples in taps.items()}
-        return self._slot(source)
+        return f"{self._slot(source)} = lane({{}}, @)"
 
     def _slot(self, source: int, back: str = "") -> str:
-        now = self.counters.get(source, "t")
+        now, (start, mask) = self.counters.get(source, "t_@"), self.rings[source]
         time = f"({now} - {back})" if back else now
-        return f"state[line{source} + ({time} & mask{source})]"
+        return f"state[@, {start} + ({time} & {mask})]"
 
     def _bind(self, column: int, step: StepElement) -> None:
         """Give a step function its views of the state and of the parameters."""
@@ -213,26 +241,27 @@ class _Writer:
         first = self._size(start := len(parameters))
         parameters.extend(np.asarray(step.law.parameters(step.period or self.sample_time), float).tolist())
         self.result.step_parameters[step.output] = slice(start, len(parameters))
-        self.before.append(f"s{column} = state[{self._size(place.start)} : {self._size(place.stop)}]")
-        self.before.append(f"p{column} = parameters[{first} : {self._size(len(parameters))}]")
+        self.before.append(f"s{column}_@ = state[@, {self._size(place.start)} : {self._size(place.stop)}]")
+        self.before.append(f"p{column}_@ = parameters[@, {first} : {self._size(len(parameters))}]")
 
     def _call(self, column: int, step: StepElement) -> str:
-        return f"step{column}(s{column}, p{column}, {', '.join(map(self._sum, step.sources))})"
+        inputs = "".join(f", lane({self._sum(node)}, @)" for node in step.sources)
+        return f"step{column}(s{column}_@, p{column}_@{inputs})"
 
     def _step_output(self, column: int, step: StepElement) -> None:
         """With no feedthrough, the output comes before the input is known, from a copy of the state."""
-        output = self._held(step) if step.period else f"x{column}"
+        output = self._held(step) if step.period else f"x{column}_@"
         if step.law.feedthrough:
             lines = [f"{output} = complex({self._call(column, step)})"]
         else:
-            self.before.append(f"spare{column} = s{column}.copy()")
+            state, spare = f"s{column}_@", f"spare{column}_@"
+            self.before.append(f"{spare} = {state}.copy()")
             lines = [
-                f"for k in range(len(s{column})): spare{column}[k] = s{column}[k]",
-                f"{output} = complex(step{column}(spare{column}, p{column}{', 0j' * len(step.sources)}))",
+                f"for k in range(len({state})): {spare}[k] = {state}[k]",
+                f"{output} = complex(step{column}({spare}, p{column}_@{', 0j' * len(step.sources)}))",
             ]
         self._when_due(step, lines)
-        if step.period:
-            self.body.append(f"x{column} = {output}")
+        self.body.append(f"x{column} = joined(«{output}»)")
 
     def _sum(self, node: int) -> str:
         """The variable that holds a node's value, computed where it is first needed."""
@@ -253,7 +282,7 @@ class _Writer:
             (self._gain(static.direct[node, column]), self._read(column))
             for column in sorted(set(direct) - in_loops, key=self._recency)
         ]
-        terms += [(self._gain(static.mirror[node, k]), f"{self._read(k)}.conjugate()") for k in mirror]
+        terms += [(self._gain(static.mirror[node, k]), f"conjugate({self._read(k)})") for k in mirror]
         self.body.append(f"{name} = {self._constant_term(node)}")
         self.body += [f"{name} = multiply_add({name}, {gain}, {signal})" for gain, signal in terms]
         for line, columns in looped.items():
@@ -264,7 +293,7 @@ class _Writer:
     def _constant_term(self, node: int) -> str:
         columns, static = list(self.constants), self.static
         if not (static.has_direct[node, columns].any() or static.has_mirror[node, columns].any()):
-            return "0j"
+            return "zero"
         values = np.array(list(self.constants.values()), complex)
         total = static.direct[node, columns] @ values + static.mirror[node, columns] @ values.conj()
         return self._gain(complex(total))
@@ -280,7 +309,7 @@ class _Writer:
             return self._sum(self.shared[column])
         if column in self.taps and column not in self.reads:
             source, samples = self.taps[column]
-            self.reads[column] = f"x{column} = {self._slot(source, self._size(samples))}"
+            self.reads[column] = f"x{column} = joined(«{self._slot(source, self._size(samples))}»)"
         self.used.add(column)
         return f"x{column}"
 
@@ -289,88 +318,8 @@ class _Writer:
         first_size = self._size(len(self.result.sizes) + 1)
         self.result.gains += gains.tolist()
         self.result.sizes += [self.taps[column][1] for column in columns]
-        tap = self._slot(line, f"sizes[{first_size} + j]")
-        self.body.append(f"for j in range({count}): {name} += gains[{first_gain} + j] * {tap}")
-
-
-def _ordered_steps(net: Netlist) -> list[tuple[int, Call]]:
-    """The step functions and samplers, each after those whose output it needs in the same sample."""
-    steps = {
-        column: element
-        for column, element in enumerate(net.elements)
-        if isinstance(element, StepElement) or (isinstance(element, Lag) and element.holds)
-    }
-    if not steps:
-        return []
-    static = eliminate(net)
-    needs = static.has_direct | static.has_mirror
-    graph = nx.DiGraph()
-    graph.add_nodes_from(steps)
-    for column, step in steps.items():
-        if _has_feedthrough(step):
-            read = list(sources_of(step))
-            graph.add_edges_from((other, column) for other in steps if needs[read, other].any())
-    if not nx.is_directed_acyclic_graph(graph):
-        raise ValueError(_cycle_message(net, list(steps.values()), steps[nx.find_cycle(graph)[0][0]]))
-    return [(column, steps[column]) for column in nx.lexicographical_topological_sort(graph)]
-
-
-def _has_feedthrough(step: Call) -> bool:
-    return isinstance(step, Lag) or step.law.feedthrough
-
-
-def _cycle_message(net: Netlist, steps: list[Call], step: Call) -> str:
-    graph = nx.DiGraph((wire.source, wire.target) for wire in net.wires)
-    graph.add_edges_from((node, s.output) for s in steps if _has_feedthrough(s) for node in sources_of(s))
-    paths = nx.single_source_shortest_path(graph, step.output)
-    names = net.names_of(min((paths[node] for node in sources_of(step) if node in paths), key=len))
-    blocks = [name for name in names if not name.endswith((".in", ".out"))]
-    cycle = " -> ".join(map(repr, [*blocks, *blocks[:1]])) or "of a feedback expression"
-    kind = "slow" if isinstance(step, Lag) else "nonlinear"
-    return (
-        f"The loop {cycle} has no delay, and passes the {kind} block {step.label}, so it cannot be "
-        "stepped. Put a Delay of one sample in it."
-    )
-
-
-def _with_shared_nodes(net: Netlist, outputs: Sequence[int]) -> tuple[Netlist, dict[str, int]]:
-    """The netlist with each shared node's wires fed from a new input, and the node of each such input.
-
-    A shared node is an inner signal that the code computes once. Solving all wires gives each needed node as
-    one sum over the states, which for a chain of n filters has n² terms. Keeping the nodes where a long sum
-    branches brings that back to n.
-    """
-    read = frozenset({*outputs, *(node for element in net.elements for node in sources_of(element))})
-    shared = _shared_nodes(net.size, tuple(wire[:2] for wire in net.wires), read)
-    result, stand_ins = net.copy(), {}
-    for node in shared:
-        stand_ins[node] = result.inputs[f"\0{node}"] = result.node()
-    result.wires = [wire._replace(source=stand_ins.get(wire.source, wire.source)) for wire in result.wires]
-    return result, {f"\0{node}": node for node in shared}
-
-
-@lru_cache(maxsize=32)
-def _shared_nodes(size: int, wires: tuple[tuple[int, int], ...], read: frozenset[int]) -> list[int]:
-    """They depend on the topology alone, so a ramp of a gain finds them once. `read` are the nodes in use."""
-    feeding: list[list[int]] = [[] for _ in range(size)]
-    for source, target in wires:
-        feeding[target].append(source)
-    components = ordered_components(feeding)
-    uses = Counter(read)
-    for component in reversed(components):
-        if any(uses[node] for node in component):
-            uses.update({source for node in component for source in feeding[node]})
-
-    terms: dict[int, set[int]] = {}
-    shared = []
-    for component in components:
-        outside = {source for node in component for source in feeding[node]} - set(component)
-        summed = set().union(*(terms[source] for source in outside)) or {component[0]}
-        in_loop = len(component) > 1 or component[0] in feeding[component[0]]
-        for node in component:
-            terms[node] = summed
-            if not in_loop and len(summed) * uses[node] > len(summed) + uses[node] - 1:
-                terms[node] = {node}
-                shared.append(node)
-
-    return shared
+        tap = self._slot(line, f"sizes[@, {first_size} + j]")
+        self.body += [
+            f"y_@ = lane({name}, @)\nfor j in range({count}): y_@ += gains[@, {first_gain} + j] * {tap}",
+            f"{name} = joined(«y_@»)",
+        ]

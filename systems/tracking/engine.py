@@ -111,15 +111,15 @@ class Engine:
     def restart_fields(self, unsettled: Collection[str]) -> None:
         """Put the cavities and loops into the periodic state for the bunches as they stand."""
         switches = {name: (bool(run.closed), bool(run.tripped)) for name, run in self.fields.runs.items()}
-        for run in self.fields.runs.values():
-            run.switch(closed=True)
+        for name in switches:
+            self.fields.switch(name, closed=True, tripped=False)
         self.bunches.survey(self.sources)
         self._share()
         self._former.copy_from(self.sources)
         self.fields.start(self.sources, unsettled)
         for name, run in self.fields.runs.items():
             run.point_tables_at(run.schedule.first_sample(self.turn))
-            run.switch(*switches[name])
+            self.fields.switch(name, *switches[name])
 
     def advance(self, stop: int, measure: bool) -> None:
         """Step until `stop` turns are done. `measure` says that `moments` will then be asked for.
@@ -136,7 +136,7 @@ class Engine:
             first, (former, move) = self.turn, self._moves.around(self.turn)
             self.turn = min(move, stop - 1)
             turns = Passages(move - first, move - self.turn, move - former)
-            self.fields.run(self._former, self.sources, first, turns)
+            self.fields.run(self._former, self.sources, first, turns, keep=self.turn + 1 == stop)
             if self.turn == move:
                 span = self._moves.around(move + 1)[1] - move
                 leap = Leap(float(span), (turns.span + span) / 2, math.exp(-span * damping), True)
@@ -229,7 +229,7 @@ class Engine:
         """A stride of 1, without the strides' bookkeeping, which is a tenth of a turn of rigid bunches."""
         fields, sources, one_turn = self.fields, self.sources, Passages(0, 0, 1)
         for turn in range(self.turn, stop):
-            fields.run(sources, sources, turn, one_turn)
+            fields.run(sources, sources, turn, one_turn, turn + 1 == stop)
             self.bunches.move(fields.forces, sources, leap, turn, measure and turn + 1 == stop)
             self._share()
             self.turn += 1

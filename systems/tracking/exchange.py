@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...blocks.core.arrays import Complex, Real
+from ..simulation.compiling import aligned
 
 
 class Sources(NamedTuple):
@@ -32,7 +33,7 @@ class Sources(NamedTuple):
     @classmethod
     def zeros(cls, waves: int, bunches: int) -> "Sources":
         """Those of bunches with no charge."""
-        return cls(np.zeros((waves, bunches), complex), np.zeros(bunches), np.zeros(bunches))
+        return cls(aligned((waves, bunches)), np.zeros(bunches), np.zeros(bunches))
 
     def copy_from(self, other: "Sources") -> None:
         """Take the other's values, in place."""
@@ -60,8 +61,7 @@ class Forces(NamedTuple):
     @classmethod
     def zeros(cls, waves: int, bunches: int) -> "Forces":
         """No force at all."""
-        voltage, slope = (np.zeros((waves, bunches), complex) for _ in range(2))
-        return cls(voltage, slope, np.zeros(bunches))
+        return cls(aligned((waves, bunches)), aligned((waves, bunches)), np.zeros(bunches))
 
 
 class Passages(NamedTuple):

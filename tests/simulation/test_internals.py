@@ -11,10 +11,9 @@ import numpy as np
 import pytest
 
 from ringloop.systems.simulation.compiling import kernel
-from ringloop.systems.simulation.internals import lanes
+from ringloop.systems.simulation.internals import lanes, phasors
 from ringloop.systems.simulation.internals.cache import cached_jit
 from ringloop.systems.simulation.internals.calls import Direct, address_of, call_diagram
-from ringloop.systems.simulation.internals.lanes import multiply_add, plus, scaled_add
 
 ROOT = Path(__file__).parents[2]
 CHANGED = (
@@ -76,36 +75,69 @@ def test_a_kernel_calls_a_diagram_by_its_address_and_passes_on_its_exception():
     def diagram(start, stop, inputs, outputs, state, clock, gains, sizes, parameters):
         if stop < start:
             raise IndexError("from the diagram")
-        return inputs[0, start] * gains[0] + parameters[stop]
+        return inputs[0, start, 0] * gains[0, 0] + parameters[0, stop]
 
     @kernel
     def caller(address, stop, signals, numbers, counts, reals):
         return call_diagram(address, (1, stop, signals, signals, numbers, counts, numbers, counts, reals))
 
-    arrays = np.array([[1, 2j]]), np.array([3 + 0j]), np.zeros(1, np.uint64), np.arange(4.0)
+    arrays = np.array([[[1], [2j]]]), np.array([[3 + 0j]]), np.zeros((1, 1), np.uint64), np.arange(4.0)[None]
     direct = Direct(caller)
     assert direct(address_of(diagram), 3, *arrays) == 3 + 6j, CHANGED
     with pytest.raises(IndexError, match="from the diagram"):
         direct(address_of(diagram), 0, *arrays)
 
 
-def test_lanes_and_pairs_compute_what_numpy_does():
+def test_lanes_compute_what_numpy_does():
     @kernel
-    def compute(values, cells, result, a, b):
+    def compute(values, cells, result):
         x = lanes.load(values, 1)
         lanes.store(cells, 0, (lanes.convert(lanes.floor(x), cells) + lanes.lane_numbers()) >> 1)
         below, above = lanes.neighbours(values, cells, 0)
         lanes.store(result, 0, lanes.minimum(2 - x * below, above) / x)
-        return lanes.total(x), lanes.greatest(x), plus(multiply_add(a, b, a), scaled_add(b, 0.5, a))
+        return lanes.total(x), lanes.greatest(x)
 
     values, cells, result = (
         np.float32(np.arange(12) * 7 % 11 + 0.25),
         np.zeros(8, np.int32),
         np.zeros(8, "f4"),
     )
-    x, a, b = values[1:9], 1 + 2j, 3 - 5j
-    assert compute(values, cells, result, a, b) == (x.sum(), x.max(), 1.5 * a + a * b + b), CHANGED
+    x = values[1:9]
+    assert compute(values, cells, result) == (x.sum(), x.max()), CHANGED
     np.testing.assert_array_equal(cells, (x.astype(int) + np.arange(8)) // 2, CHANGED)
     np.testing.assert_allclose(
         result, np.minimum(2 - x * values[cells], values[cells + 1]) / x, 1e-6, 0, True, CHANGED
     )
+
+
+def test_complex_numbers_go_through_lanes_without_touching_those_beyond_their_count():
+    @kernel
+    def turn(numbers, count):
+        real, imaginary = lanes.load_complex(numbers, 1, count)
+        lanes.store_complex(numbers, 1, count, (0 - imaginary, real))
+        return lanes.total(real)
+
+    for count in range(1, 10):
+        numbers = np.arange(11) * (1 + 2j)
+        expected, part = numbers.copy(), slice(1, 1 + min(count, 8))
+        expected[part] *= 1j
+        assert turn(numbers, count) == np.arange(11)[part].sum(), CHANGED
+        np.testing.assert_array_equal(numbers, expected, CHANGED)
+
+
+def test_phasors_compute_what_numpy_does():
+    @kernel
+    def compute(table, rows, cube):
+        a, b = phasors.gather(table, rows, 1), phasors.read(cube, 1, 0, rows)
+        phasors.scatter(table, rows, 0, phasors.multiply_add(a, b, phasors.conjugate(a)) - a * b)
+        phasors.write(cube, 0, 1, phasors.scaled_add(phasors.real_multiply_add(a, b, a), 0.5, b))
+        return phasors.lane(
+            phasors.squares_add(phasors.zeros(rows), phasors.joined((1j, 2 + 3j, 4 + 0j))) + a, 1
+        )
+
+    table, cube = np.arange(8).reshape(4, 2) * (1 + 2j) - 3, np.arange(12).reshape(2, 2, 3) * (3 - 1j)
+    a, b, untouched = table[[3, 0, 2], 1], cube[1, 0].copy(), table[1].copy()
+    assert compute(table, (3, 0, 2), cube) == 4 + 9j + a[1], CHANGED
+    np.testing.assert_array_equal(table[[3, 0, 2], 0], a + b * a.conj() - a * b, CHANGED)
+    np.testing.assert_array_equal(cube[0, 1], a + b.real * a + 0.5 * b, CHANGED)
+    np.testing.assert_array_equal(table[1], untouched, CHANGED)

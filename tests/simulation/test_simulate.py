@@ -24,7 +24,7 @@ from ringloop.blocks import (
     feedback,
 )
 from ringloop.systems import Diagram, impulse_response, petra4, simulate, step_response
-from ringloop.systems.simulation.source import listing
+from ringloop.systems.simulation.source import listing, text_for
 
 
 def white(count, seed=0):
@@ -74,7 +74,7 @@ def test_a_long_fir_filter_is_a_loop_in_the_code():
 
 def code(block, sample_time=1):
     net = block.discretize(sample_time).netlist()
-    return listing(net, sample_time, list(net.inputs), {}, list(net.outputs.values())).text
+    return text_for(listing(net, sample_time, list(net.inputs), {}, list(net.outputs.values())).statements, 1)
 
 
 def test_numbers_do_not_change_the_code():

@@ -11,8 +11,8 @@ from numba.core.errors import NumbaError
 
 from .names import Builder, Compiled, Context, Intrinsic, NumbaType, Signature, Value, intrinsic
 
-_SIGNALS, _NUMBERS = types.complex128[:, ::1], types.complex128[::1]
-_COUNTS, _REALS = types.uint64[::1], types.float64[::1]
+_SIGNALS, _NUMBERS = types.complex128[:, :, ::1], types.complex128[:, ::1]
+_COUNTS, _REALS = types.uint64[:, ::1], types.float64[:, ::1]
 _SAMPLE = types.intp
 _DIAGRAM_ARGUMENTS = (_SAMPLE, _SAMPLE, _SIGNALS, _SIGNALS, _NUMBERS, _COUNTS, _NUMBERS, _COUNTS, _REALS)
 """start, stop, inputs, outputs, state, clock, gains, sizes and parameters."""
@@ -59,7 +59,7 @@ def call_diagram(typing: Context, address: NumbaType, arguments: NumbaType) -> I
 
 def check_step(compile_step: Callable[[], Compiled], inputs: int, label: str) -> None:
     """Raise TypeError unless a user's step function compiles with so many `inputs`, and returns a number."""
-    signature = (_NUMBERS, _REALS, *[types.complex128] * inputs)
+    signature = (types.complex128[::1], types.float64[::1], *[types.complex128] * inputs)
     try:
         step = compile_step()
         step.compile(signature)

@@ -3,9 +3,6 @@
 A bunch's grid has a few dozen nodes, too few for the compiler to vectorise a loop over them. These
 functions give it vectors outright; it maps them to whatever the processor has. A scalar in an operation
 with lanes takes their type. Nothing here checks an index.
-
-`multiply_add`, `scaled_add` and `plus` do complex arithmetic on pairs in vector registers, where numba's own
-takes twice the instructions.
 """
 
 import operator
@@ -13,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import complex128, float64, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -25,7 +22,7 @@ WIDTH = 8
 Vector: TypeAlias = Any
 """Lanes in compiled code, for which Python has no type."""
 Operation: TypeAlias = Callable[[Builder, Value, Value], Value]
-_PAIR = ir.VectorType(ir.DoubleType(), 2)
+_PARTS = ir.VectorType(ir.DoubleType(), 2 * WIDTH)
 
 
 class Lanes(types.Type):
@@ -42,7 +39,8 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), WIDTH))
 
 
-def _pick(builder: Builder, first: Value, second: Value, indices: Sequence[int]) -> Value:
+def pick(builder: Builder, first: Value, second: Value, indices: Sequence[int]) -> Value:
+    """The code for a vector of the elements at `indices`, which count through `first` and then `second`."""
     mask = ir.Constant(ir.VectorType(INDEX, len(indices)), list(indices))
     return builder.shuffle_vector(first, second, mask)
 
@@ -52,7 +50,7 @@ def _spread(context: Context, builder: Builder, value: Value, kind: NumbaType, w
         return value
     empty = ir.Constant(context.get_value_type(wanted), None)
     first = builder.insert_element(empty, context.cast(builder, value, kind, wanted.dtype), INDEX(0))
-    return _pick(builder, first, empty, [0] * WIDTH)
+    return pick(builder, first, empty, [0] * WIDTH)
 
 
 def _address(context: Context, builder: Builder, kind: NumbaType, at: Sequence[Value], count: int) -> Value:
@@ -79,6 +77,61 @@ def store(typing: Context, array: NumbaType, index: NumbaType, value: NumbaType)
         builder.store(arguments[2], _address(context, builder, array, arguments, WIDTH), align=4)
 
     return types.none(array, types.intp, Lanes(array.dtype)), generate
+
+
+def _complex_numbers(context: Context, builder: Builder, kind: NumbaType, at: Sequence[Value]) -> Value:
+    """A pointer to the parts of `WIDTH` complex numbers `at` (array, flat index)."""
+    element = builder.gep(context.make_array(kind)(context, builder, at[0]).data, [at[1]])
+    return builder.bitcast(element, _PARTS.as_pointer())
+
+
+def _copy_numbers(builder: Builder, target: Value, source: Value, count: Value) -> None:
+    """The first `count`, fewer than `WIDTH`. A call to memcpy would cost the loop around it its registers."""
+    pair = ir.VectorType(ir.DoubleType(), 2).as_pointer()
+    for k in range(WIDTH - 1):
+        with builder.if_then(builder.icmp_signed(">", count, count.type(k))):
+            to, of = (builder.gep(builder.bitcast(end, pair), [INDEX(k)]) for end in (target, source))
+            builder.store(builder.load(of, align=8), to, align=8)
+
+
+@intrinsic
+def load_complex(typing: Context, array: NumbaType, index: NumbaType, count: NumbaType) -> Intrinsic:
+    """Re and Im of the complex numbers at a flat index. Only the first `count` are read; the rest are 0."""
+    result = types.UniTuple(Lanes(types.float64), 2)
+
+    def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
+        numbers, count = _complex_numbers(context, builder, array, arguments), arguments[2]
+        spare, source = cgutils.alloca_once(builder, _PARTS), cgutils.alloca_once_value(builder, numbers)
+        with cgutils.if_unlikely(builder, builder.icmp_signed("<", count, count.type(WIDTH))):
+            builder.store(_PARTS(None), spare)
+            _copy_numbers(builder, spare, numbers, count)
+            builder.store(spare, source)
+        parts = builder.load(builder.load(source), align=8)
+        halves = [pick(builder, parts, parts, range(k, 2 * WIDTH, 2)) for k in (0, 1)]
+        return context.make_tuple(builder, result, halves)
+
+    return result(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def store_complex(
+    typing: Context, array: NumbaType, index: NumbaType, count: NumbaType, parts: NumbaType
+) -> Intrinsic:
+    """Write complex numbers at a flat index, from their `parts` (Re, Im), but only the first `count`."""
+
+    def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> None:
+        numbers, count = _complex_numbers(context, builder, array, arguments), arguments[2]
+        real, imaginary = cgutils.unpack_tuple(builder, arguments[3])
+        paired = pick(builder, real, imaginary, [k // 2 + k % 2 * WIDTH for k in range(2 * WIDTH)])
+        spare = cgutils.alloca_once(builder, _PARTS)
+        with builder.if_else(builder.icmp_signed("<", count, count.type(WIDTH)), likely=False) as (few, full):
+            with few:
+                builder.store(paired, spare)
+                _copy_numbers(builder, numbers, spare, count)
+            with full:
+                builder.store(paired, numbers, align=8)
+
+    return types.none(array, types.intp, types.intp, parts), generate
 
 
 @intrinsic
@@ -155,9 +208,9 @@ def neighbours(typing: Context, table: NumbaType, indices: NumbaType, first: Num
             parts.append(builder.load(_address(context, builder, table, (arguments[0], index), 2), align=4))
         while len(parts) > 2:
             joined = range(2 * parts[0].type.count)
-            parts = [_pick(builder, a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+            parts = [pick(builder, a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)]
         order = (0, 2, 8, 10, 4, 6, 12, 14)
-        halves = [_pick(builder, parts[0], parts[1], [k + shift for k in order]) for shift in (0, 1)]
+        halves = [pick(builder, parts[0], parts[1], [k + shift for k in order]) for shift in (0, 1)]
         return context.make_tuple(builder, result, halves)
 
     return result(table, indices, types.intp), generate
@@ -198,7 +251,7 @@ def _reduction(operation: Operation) -> Callable[..., Vector]:
         def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
             (lanes,) = arguments
             while (half := lanes.type.count // 2) > 0:
-                lower, upper = (_pick(builder, lanes, lanes, range(k, k + half)) for k in (0, half))
+                lower, upper = (pick(builder, lanes, lanes, range(k, k + half)) for k in (0, half))
                 lanes = operation(builder, lower, upper)
             return builder.extract_element(lanes, INDEX(0))
 
@@ -238,58 +291,3 @@ for _symbol, _on_floats, _on_integers in (
     (operator.rshift, None, ir.IRBuilder.lshr),
 ):
     _define(_symbol, _on_floats, _on_integers)
-
-
-def _pair(builder: Builder, first: Value, second: Value) -> Value:
-    half = builder.insert_element(ir.Constant(_PAIR, None), first, INDEX(0))
-    return builder.insert_element(half, second, INDEX(1))
-
-
-def _parts(builder: Builder, number: Value) -> tuple[Value, Value]:
-    return builder.extract_value(number, 0), builder.extract_value(number, 1)
-
-
-def _add_product(builder: Builder, total: Value, first: Value, second: Value) -> Value:
-    return builder.fadd(total, builder.fmul(first, second, flags=("contract",)), flags=("contract",))
-
-
-def _number(context: Context, builder: Builder, pair: Value) -> Value:
-    packed = context.make_complex(builder, complex128)
-    packed.real, packed.imag = (builder.extract_element(pair, INDEX(k)) for k in range(2))
-    return packed._getvalue()
-
-
-@intrinsic
-def multiply_add(typing: Context, total: NumbaType, gain: NumbaType, signal: NumbaType) -> Intrinsic:
-    """total + gain * signal, as total + Re g (Re x, Im x) + Im g (-Im x, Re x)."""
-
-    def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
-        start, (a, b), (x, y) = (_parts(builder, number) for number in arguments)
-        result = _add_product(builder, _pair(builder, *start), _pair(builder, a, a), _pair(builder, x, y))
-        result = _add_product(builder, result, _pair(builder, builder.fneg(b), b), _pair(builder, y, x))
-        return _number(context, builder, result)
-
-    return complex128(complex128, complex128, complex128), generate
-
-
-@intrinsic
-def scaled_add(typing: Context, total: NumbaType, gain: NumbaType, signal: NumbaType) -> Intrinsic:
-    """total + gain * signal, for a real gain."""
-
-    def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
-        start, signal = (_pair(builder, *_parts(builder, arguments[k])) for k in (0, 2))
-        gains = _pair(builder, arguments[1], arguments[1])
-        return _number(context, builder, _add_product(builder, start, gains, signal))
-
-    return complex128(complex128, float64, complex128), generate
-
-
-@intrinsic
-def plus(typing: Context, first: NumbaType, second: NumbaType) -> Intrinsic:
-    """The sum. numba's would take the pairs apart."""
-
-    def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
-        pairs = (_pair(builder, *_parts(builder, number)) for number in arguments)
-        return _number(context, builder, builder.fadd(*pairs))
-
-    return complex128(complex128, complex128), generate

@@ -2,7 +2,8 @@
 
 Nearly all of the work is exp(pτ) for each wave and bunch. The library's exponential takes one number at a
 time, so it is done here on SIMD lanes: a Taylor series of a small fraction of the argument, which is then
-squared until the argument is whole.
+squared until the argument is whole. Stations at one harmonic have nearly the same p. So that is done only for
+the first of them, their leader, and the others multiply its result by a short series of the difference.
 """
 
 import math
@@ -14,15 +15,17 @@ from ....blocks.core.arrays import Array, Complex, Integers, Real
 from ...dynamics.stationary.equilibrium import Equilibrium
 from ...machine.machine import Machine
 from ...machine.wakes import waves_of
-from ...simulation.compiling import kernel, part
+from ...simulation.compiling import aligned, kernel, part
 from ...simulation.internals.calls import Direct
-from ...simulation.internals.lanes import WIDTH, load, spread, store
+from ...simulation.internals.lanes import WIDTH, Vector, load, load_complex, spread, store, store_complex
 from ..exchange import Forces, Leap, Sources
 from .bunches import NO_FORCES, STILL, Bunches
 from .grid import REACH, Grid, slip, smoothed_wake
 
 _SERIES_RADIUS, _TAYLOR_TERMS = 0.15, 11
 """The series leaves out 0.15¹¹/11!, which is below the rounding of double precision."""
+_NEAR_RADIUS, _NEAR_TERMS = 1.5e-3, 5
+"""The same for the difference from a leader. At 500 MHz it covers detunings within about 100 kHz."""
 _BATCH = 2 * WIDTH
 """Bunches whose series are summed side by side. With fewer, each step would wait for the one before."""
 _PROFILE_NODES = 64
@@ -36,15 +39,19 @@ class Rigid(NamedTuple):
     ----------
     tau : shape (width,)
         The centroid in s.
-    speed, voltage, charge, active, own_loss : shape (rows,)
-        The change of τ in a turn; the last energy gain in V; the charge in C; 0 if lost, else 1; and the mean
-        voltage that the bunch loses to each coulomb of itself.
-    series, squarings : shapes (waves, terms) and (waves,)
+    voltage, slope, live_charge : shape (width,)
+        The last energy gain in V; its slope in V/s, if that leap was split; and the charge in C, 0 if lost.
+    speed, charge, active, own_loss : shape (rows,)
+        The change of τ in a turn; the charge in C; 0 if lost, else 1; and the mean voltage that the bunch
+        loses to each coulomb of itself.
+    series, squarings : shapes (leaders, terms) and (leaders,)
         The Taylor coefficients of exp(pτ / 2^squarings), highest first.
-    waves : shape (waves, 3, width)
-        Re and Im of ⟨exp(pτ)⟩ at the present positions, and 1 / |exp(p centroid)|².
+    exponentials : shape (leaders, 2, width)
+        Re and Im of exp(pτ) at the present positions.
+    exponent, leader, near : shapes (waves,), (waves,) and (waves, terms)
+        Each wave's p, its leader, and the Taylor coefficients of exp((p - the leader's p) τ), highest first.
     shape : shape (waves, 2, width)
-        Re and Im of ⟨exp(p (τ - centroid))⟩.
+        Re and Im of ⟨exp(p (τ - centroid))⟩. If all bunches have the same, it has one vector of them.
     origin, reach
         A bunch is lost at `reach` s from `origin`.
     kick_scale
@@ -54,14 +61,19 @@ class Rigid(NamedTuple):
     """
 
     tau: Real
-    speed: Real
     voltage: Real
+    slope: Real
+    live_charge: Real
+    speed: Real
     charge: Real
     active: Integers
     own_loss: Real
     series: Complex
     squarings: Integers
-    waves: Real
+    exponentials: Real
+    exponent: Complex
+    leader: Integers
+    near: Complex
     shape: Real
     origin: float
     reach: float
@@ -77,8 +89,9 @@ def advance(rigid: Rigid, forces: Forces, sources: Sources, leap: Leap, move: bo
     if move:
         for row in range(rows):
             voltage[row] = forces.constant[first + row] - rigid.charge[row] * rigid.own_loss[row]
-        for wave in range(len(rigid.series)):
-            _add_force(rigid, wave, forces)
+            rigid.slope[row] = 0
+        for wave in range(len(rigid.leader)):
+            _add_force(rigid, wave, forces, leap.split)
         for row in range(rows):
             kick = voltage[row] * (rigid.kick_scale * leap.kick_turns)
             if leap.split:
@@ -91,51 +104,98 @@ def advance(rigid: Rigid, forces: Forces, sources: Sources, leap: Leap, move: bo
         if not -rigid.reach < tau[row] - rigid.origin < rigid.reach:
             active[row], tau[row], speed[row] = 0, rigid.origin, 0
     for row in range(rows):
-        sources.centroid[first + row], sources.charge[first + row] = tau[row], rigid.charge[row] * active[row]
-    for wave in range(len(rigid.series)):
-        _exponentials(rigid, wave)
+        rigid.live_charge[row] = rigid.charge[row] * active[row]
+        sources.centroid[first + row], sources.charge[first + row] = tau[row], rigid.live_charge[row]
+    for leader in range(len(rigid.series)):
+        _exponentials(rigid, leader)
+    for wave in range(len(rigid.leader)):
         _write_spectrum(rigid, wave, sources)
 
 
 @part
-def _add_force(rigid: Rigid, wave: int, forces: Forces) -> None:
-    """Add Re[(voltage + slope τ) ⟨exp(pτ)⟩]."""
-    real, imaginary, first = rigid.waves[wave, 0], rigid.waves[wave, 1], np.uint64(rigid.first_bunch)
-    phasors, slopes = forces.voltage[wave], forces.slope[wave]
-    for row in range(np.uint64(len(rigid.speed))):
-        phasor, slope, tau = phasors[first + row], slopes[first + row], rigid.tau[row]
-        cosine, sine = phasor.real + slope.real * tau, phasor.imag + slope.imag * tau
-        rigid.voltage[row] += cosine * real[row] - sine * imaginary[row]
+def _add_force(rigid: Rigid, wave: int, forces: Forces, with_slope: bool) -> None:
+    """Add Re[(voltage + slope τ) ⟨exp(pτ)⟩], and to the slope Re[p voltage ⟨exp(pτ)⟩]."""
+    rows, first = len(rigid.speed), wave * forces.voltage.shape[1] + rigid.first_bunch
+    p, leader, near = rigid.exponent[wave], rigid.leader[wave], _near_series(rigid, wave)
+    for at in range(0, rows, WIDTH):
+        tau, (real, imaginary, _) = load(rigid.tau, at), _form_factor(rigid, wave, leader, near, at)
+        a, b = load_complex(forces.voltage, first + at, rows - at)
+        c, d = load_complex(forces.slope, first + at, rows - at)
+        store(rigid.voltage, at, load(rigid.voltage, at) + ((a + c * tau) * real - (b + d * tau) * imaginary))
+        if with_slope:
+            slope = (a * p.real - b * p.imag) * real - (a * p.imag + b * p.real) * imaginary
+            store(rigid.slope, at, load(rigid.slope, at) + slope)
 
 
 @part
 def _write_spectrum(rigid: Rigid, wave: int, sources: Sources) -> None:
     """q ⟨exp(-pτ)⟩ is q conj⟨exp(pτ)⟩ / |exp(p centroid)|², as a wave hardly decays within a bunch."""
-    real, imaginary, scale = rigid.waves[wave, 0], rigid.waves[wave, 1], rigid.waves[wave, 2]
-    spectrum, first = sources.spectrum[wave], np.uint64(rigid.first_bunch)
-    for row in range(np.uint64(len(rigid.speed))):
-        size = sources.charge[first + row] * scale[row]
-        spectrum[first + row] = complex(size * real[row], -size * imaginary[row])
+    rows, first = len(rigid.speed), wave * sources.spectrum.shape[1] + rigid.first_bunch
+    leader, near = rigid.leader[wave], _near_series(rigid, wave)
+    for at in range(0, rows, WIDTH):
+        real, imaginary, squared = _form_factor(rigid, wave, leader, near, at)
+        size = load(rigid.live_charge, at) / squared
+        store_complex(sources.spectrum, first + at, rows - at, (size * real, (0 - size) * imaginary))
 
 
 @part
-def _exponentials(rigid: Rigid, wave: int) -> None:
-    """Fill `rigid.waves[wave]`. a + ib and c + id are the exponentials of a batch's two lanes."""
-    count, series = rigid.tau.size, rigid.series[wave]
+def _near_series(rigid: Rigid, wave: int) -> tuple[complex, ...]:
+    """As a tuple, which stays in registers."""
+    near = rigid.near
+    return near[wave, 0], near[wave, 1], near[wave, 2], near[wave, 3], near[wave, 4]
+
+
+@part
+def _form_factor(
+    rigid: Rigid, wave: int, leader: int, near: tuple[complex, ...], at: int
+) -> tuple[Vector, Vector, Vector]:
+    """Re and Im of ⟨exp(pτ)⟩, and |exp(p centroid)|², for the bunches from `at`.
+
+    With many stations, working it out twice in a turn is faster than fetching it from memory.
+    """
+    tau, count, shapes = load(rigid.tau, at), rigid.tau.size, rigid.shape.shape[2]
+    a, b = spread(near[0].real, tau), spread(near[0].imag, tau)
+    for term in near[1:]:
+        a, b = a * tau + term.real, b * tau + term.imag
+    c, d = (
+        load(rigid.exponentials, 2 * leader * count + at),
+        load(rigid.exponentials, (2 * leader + 1) * count + at),
+    )
+    real, imaginary, place = a * c - b * d, a * d + b * c, 2 * wave * shapes + (at if shapes > WIDTH else 0)
+    even, odd = load(rigid.shape, place), load(rigid.shape, place + shapes)
+    return real * even - imaginary * odd, real * odd + imaginary * even, real * real + imaginary * imaginary
+
+
+@part
+def _exponentials(rigid: Rigid, leader: int) -> None:
+    """Fill `rigid.exponentials[leader]`. a + ib and c + id are those of a batch's two vectors."""
+    count, series = rigid.tau.size, rigid.series[leader]
     for at in range(0, count, _BATCH):
         one, other = load(rigid.tau, at), load(rigid.tau, at + WIDTH)
         a = b = c = d = spread(0, one)
         for term in range(_TAYLOR_TERMS):
             a, b = a * one + series[term].real, b * one + series[term].imag
             c, d = c * other + series[term].real, d * other + series[term].imag
-        for _ in range(rigid.squarings[wave]):
+        for _ in range(rigid.squarings[leader]):
             a, b, c, d = a * a - b * b, (a + a) * b, c * c - d * d, (c + c) * d
         for place, real, imaginary in ((at, a, b), (at + WIDTH, c, d)):
-            even = load(rigid.shape, 2 * wave * count + place)
-            odd = load(rigid.shape, (2 * wave + 1) * count + place)
-            store(rigid.waves, 3 * wave * count + place, real * even - imaginary * odd)
-            store(rigid.waves, (3 * wave + 1) * count + place, real * odd + imaginary * even)
-            store(rigid.waves, (3 * wave + 2) * count + place, 1 / (real * real + imaginary * imaginary))
+            store(rigid.exponentials, 2 * leader * count + place, real)
+            store(rigid.exponentials, (2 * leader + 1) * count + place, imaginary)
+
+
+def _taylor(exponents: Complex, terms: int) -> Complex:
+    """The coefficients of exp(pτ) for each of the `exponents` p, highest first."""
+    powers = np.arange(terms)[::-1]
+    return (exponents[:, None] ** powers / [math.factorial(k) for k in powers]).astype(complex)
+
+
+def _leaders(exponents: Complex, radius: float) -> tuple[Complex, Integers]:
+    """Some of the `exponents`, and for each one the place among those of one that is within `radius`."""
+    leaders, places = list[complex](), list[int]()
+    for exponent in exponents.tolist():
+        places.append(next((k for k, p in enumerate(leaders) if abs(exponent - p) <= radius), len(leaders)))
+        leaders += [exponent] * (places[-1] == len(leaders))
+    return np.array(leaders, complex), np.array(places, np.int64)
 
 
 class RigidBunches(Bunches):
@@ -148,11 +208,11 @@ class RigidBunches(Bunches):
     def __init__(self, machine: Machine, grid: Grid, rows: int, first_bunch: int, points: bool) -> None:
         self.grid, self.points, self.rows, self.first_bunch = grid, points, rows, first_bunch
         width, waves = -(-rows // _BATCH) * _BATCH, len(waves_of(machine))
-        self.tau, self.speed, self.charges = np.full(width, grid.origin), np.zeros(rows), np.zeros(rows)
+        self.tau, self._voltage, self._slope, self._live_charge = aligned((4, width), float)
+        self.tau[:], self.speed, self.charges = grid.origin, np.zeros(rows), np.zeros(rows)
         self.active, self.length = np.zeros(rows, np.int64), np.zeros(rows)
         self.shape: Complex = np.ones((rows, waves), complex)
-        self.profile_loss, self._voltage, self._stiffness = np.zeros((3, rows))
-        self._waves, self._advance = np.zeros((waves, 3, width)), Direct(advance)
+        self.profile_loss, self._advance = np.zeros(rows), Direct(advance)
         self.rebuild(machine)
 
     def populate(self, state: Equilibrium, rows: Integers, among: Integers) -> None:
@@ -187,26 +247,31 @@ class RigidBunches(Bunches):
         waves, reach, self._slip = waves_of(machine), REACH / machine.ring.rf_frequency, slip(machine)
         self._spread = machine.ring.energy_spread
         exponents = np.array([wave.exponent for wave in waves])
-        largest = abs(exponents) * (abs(self.grid.origin) + reach)
-        squarings = np.ceil(np.log2(np.maximum(largest / _SERIES_RADIUS, 1))).astype(np.int64)
-        powers = np.arange(_TAYLOR_TERMS)[::-1]
-        series = (exponents / 2.0**squarings)[:, None] ** powers / [math.factorial(k) for k in powers]
+        furthest = abs(self.grid.origin) + reach
+        leaders, leader = _leaders(exponents, _NEAR_RADIUS / furthest)
+        squarings = np.ceil(np.log2(np.maximum(abs(leaders) * furthest / _SERIES_RADIUS, 1))).astype(np.int64)
         own_loss = (
             self.profile_loss - (abs(self.shape) ** 2 * [wave.jump.real for wave in waves]).sum(axis=1) / 2
         )
-        shape = np.zeros((len(waves), 2, self.tau.size))
+        shape = aligned((len(waves), 2, self.tau.size), float)
         shape[:, 0, : self.rows], shape[:, 1, : self.rows] = self.shape.real.T, self.shape.imag.T
-        self._exponents = exponents
+        if self.rows and (self.shape == self.shape[0]).all():
+            shape = shape[..., :1].repeat(WIDTH, axis=2)
         self.kernel_data = Rigid(
             tau=self.tau,
             speed=self.speed,
             voltage=self._voltage,
+            slope=self._slope,
+            live_charge=self._live_charge,
             charge=self.charges,
             active=self.active,
             own_loss=own_loss,
-            series=series.astype(complex),
+            series=_taylor(leaders / 2.0**squarings, _TAYLOR_TERMS),
             squarings=squarings,
-            waves=self._waves,
+            exponentials=aligned((leaders.size, 2, self.tau.size), float),
+            exponent=exponents.astype(complex),
+            leader=leader,
+            near=_taylor(exponents - leaders[leader], _NEAR_TERMS),
             shape=shape,
             origin=self.grid.origin,
             reach=reach,
@@ -221,15 +286,15 @@ class RigidBunches(Bunches):
         self._advance(self.kernel_data, NO_FORCES, sources, STILL, False)
 
     def move(self, forces: Forces, sources: Sources, leap: Leap, turn: int, measure: bool) -> None:
-        if leap.split:
-            own, waves = slice(self.first_bunch, self.first_bunch + self.rows), self._waves[..., : self.rows]
-            slopes = self._exponents[:, None] * forces.voltage[:, own]
-            slope = (slopes.real * waves[:, 0] - slopes.imag * waves[:, 1]).sum(axis=0)
-            self._stiffness = abs(slope * self.kernel_data.kick_scale)
         self._advance(self.kernel_data, forces, sources, leap, True)
 
     def felt(self) -> tuple[Real, Real]:
-        return self._voltage * (self.kernel_data.kick_scale / self._slip), self._stiffness * self.active
+        voltage, slope, scale = (
+            self._voltage[: self.rows],
+            self._slope[: self.rows],
+            self.kernel_data.kick_scale,
+        )
+        return voltage * (scale / self._slip), abs(slope * scale) * self.active
 
     def moments(self, ahead: int = 0, span: int = 1) -> Real:
         result = np.zeros((4, self.rows))

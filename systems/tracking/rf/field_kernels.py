@@ -5,7 +5,8 @@ bunch, which is exact wherever the bunches fall among the samples. The generator
 station's compiled diagram, whose drive is held over each sample.
 
 Given the bunches' sources, waves and stations do not depend on each other. So each runs through all the turns
-up to the particles' next move in one call. Indices are unsigned where numba would otherwise test their sign.
+up to the particles' next move in one call, and like ones run side by side in the lanes of vectors. Indices
+are unsigned where numba would otherwise test their sign.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,19 @@ from numpy.typing import NDArray
 from ....blocks.core.arrays import Complex, Integers, Real
 from ...simulation.compiling import kernel, part
 from ...simulation.internals.calls import call_diagram
-from ...simulation.internals.lanes import multiply_add, plus, scaled_add
+from ...simulation.internals.phasors import (
+    Phasors,
+    gather,
+    lane,
+    multiply_add,
+    read,
+    scaled_add,
+    scatter,
+    shifted,
+    squares_add,
+    write,
+    zeros,
+)
 from ...simulation.program import ProgramArrays
 from ..exchange import Forces, Passages, Sources
 
@@ -28,17 +41,20 @@ class Waves(NamedTuple):
     ----------
     jump : shape (waves,)
         What a bunch adds, in V for each C of its spectrum.
-    decay : shape (waves, bunches)
-        exp(pole t) over the time t from a bunch to the next.
+    gap : shape (bunches,)
+        Which of the distinct times from a bunch to the next follows each bunch.
+    decay : shape (waves, gaps)
+        exp(pole t) over each such time t.
     steady : shape (waves,)
         The phasor in V of an ideal station, else 0.
     level, level_before : shape (waves,)
         In V just before the first bunch of the next turn, and of the last one.
     spectrum, centroid
-        The `Sources` as they were in the last turn.
+        The `Sources` of the turn that `keep_sources` was last called for.
     """
 
     jump: Complex
+    gap: NDArray[np.uint32]
     decay: Complex
     steady: Complex
     level: Complex
@@ -48,43 +64,58 @@ class Waves(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """Where a turn's bunches fall among a station's samples, and the station's signals in them.
+    """Where a turn's bunches fall among the samples of a group of stations, and the signals in them.
 
-    Sample 0 is the one that is open as the turn begins. The rows are the station's modes, with poles λ.
+    Sample 0 is the one that is open as the turn begins. The rows are a station's modes, with poles λ, and the
+    last axis has a lane for each station.
 
     Parameters
     ----------
-    sample : shape (bunches,)
-        That in which each bunch arrives, a time t into it.
-    head, tail : shape (modes, bunches)
+    sample, delay : shape (bunches,)
+        That in which each bunch arrives, and which of the distinct times t into a sample it has.
+    head, tail : shape (modes, delays, lanes)
         (exp(λt) - 1) / λ in s, and (exp(λ(T - t)) - 1) / λT: the mean over the sample of a unit jump.
-    steps : shape (modes, 4)
-        λT; (exp(λT) - 1) / λT; the mean current in A for each V of jump; and λ.
-    carried : shape (modes, 3)
+    decay : shape (modes, gaps, lanes)
+        That of `Waves`.
+    steps : shape (modes, 5, lanes)
+        λT; (exp(λT) - 1) / λT; the mean current in A for each V of jump; λ; and exp(λT).
+    carried : shape (modes, 3, lanes)
         For the sample that is open when the turn ends: the beam's part at its end, its mean, and its jumps.
-    inputs : shape (modes + 1, samples + 2)
+    inputs : shape (modes + 1, samples + 2, lanes)
         The means of each beam's part and of the beam current. Sample k is read in the next, so is column k +
         1.
-    outputs : shape (3 modes + signals, samples + 2)
+    outputs : shape (3 modes + signals, samples + 2, lanes)
         For each mode the generator's part as a sample begins, its drive and its offset; then the signals.
+    induced : shape (modes, bunches, lanes)
+        Room for the beam's part before each bunch.
+    squares : shape (lanes,)
+        It gets the sum over the bunches of the generator's part squared, in V².
+    count : shape (lanes,)
+        The samples that began in the last turn that was stepped.
     rate
         1 / T in 1/s.
-    first_wave
-        The place of the station's first mode among the waves.
     samples
         The samples that begin in the turn.
     """
 
     sample: NDArray[np.uint32]
+    delay: NDArray[np.uint32]
     head: Complex
     tail: Complex
+    decay: Complex
     steps: Complex
     carried: Complex
     inputs: Complex
     outputs: Complex
+    induced: Complex
+    squares: Real
+    count: Integers
     rate: float
-    first_wave: int
     samples: int
+
+
+Rows = tuple[int, ...]
+"""The place among the waves of what each lane steps."""
 
 
 @kernel
@@ -95,133 +126,148 @@ def ring(
 
     Each bunch waits for the one before, so two waves at a time take no longer than one.
     """
-    for back in range(turns.first, turns.last - 1, -1):
-        _interpolate(before.centroid, after.centroid, back / turns.span, waves.centroid)
-        for k in range(0, len(columns), 2):
-            one, other = np.uint64(columns[k]), np.uint64(columns[k + (k + 1 < len(columns))])
-            for wave in (one, other):
-                _begin_turn(wave, waves, before, after, back / turns.span)
-            first, first_jump, first_steady = waves.level[one], waves.jump[one], waves.steady[one]
-            second, second_jump, second_steady = waves.level[other], waves.jump[other], waves.steady[other]
-            for bunch in range(np.uint64(len(waves.centroid))):
-                forces.voltage[one, bunch], forces.voltage[other, bunch] = (
-                    first + first_steady,
-                    second + second_steady,
-                )
-                first = _pass_bunch(
-                    first, _times(first_jump, waves.spectrum[one, bunch]), waves.decay[one, bunch]
-                )
-                second = _pass_bunch(
-                    second, _times(second_jump, waves.spectrum[other, bunch]), waves.decay[other, bunch]
-                )
-            waves.level[one], waves.level[other] = first, second
+    for k in range(0, len(columns), 2):
+        rows = columns[k], columns[k + (k + 1 < len(columns))]
+        level, to_jump, steady = (
+            gather(waves.level, rows, 0),
+            gather(waves.jump, rows, 0),
+            gather(waves.steady, rows, 0),
+        )
+        for back in range(turns.first, turns.last - 1, -1):
+            scatter(waves.level_before, rows, 0, level)
+            share = back / turns.span
+            for bunch in range(np.uint64(len(waves.gap))):
+                scatter(forces.voltage, rows, bunch, level + steady)
+                jump = to_jump * _spectrum(before, after, share, rows, bunch)
+                level = _pass_bunch(level, jump, gather(waves.decay, rows, waves.gap[bunch]))
+        scatter(waves.level, rows, 0, level)
 
 
 @kernel
-def run_station(
+def run_stations(
     address: int,
     program: ProgramArrays,
     sampling: Sampling,
-    former_count: int,
+    lanes: Rows,
     waves: Waves,
     before: Sources,
     after: Sources,
     forces: Forces,
     turns: Passages,
 ) -> float:
-    """Step a station whose diagram is at `address`, through turns that all have the same `sampling`.
+    """Step the stations whose diagram is at `address`, through turns that all have the same `sampling`.
 
-    Only the last turn's forces are complete, since the particles feel no other. Returns the sum over the
-    bunches of the generator's part squared, in V².
+    `lanes` are the places of their first modes. Only the last turn gives forces, since the particles feel no
+    other. Returns the sum of the `squares`.
     """
     inputs, outputs, modes = sampling.inputs, sampling.outputs, len(sampling.steps)
     for back in range(turns.first, turns.last - 1, -1):
-        _interpolate(before.centroid, after.centroid, back / turns.span, waves.centroid)
         for row in range(len(outputs)):
-            outputs[row, 0] = outputs[row, former_count]
+            write(outputs, row, 0, read(outputs, row, sampling.count[0], lanes))
         for mode in range(modes):
-            _begin_turn(np.uint64(sampling.first_wave + mode), waves, before, after, back / turns.span)
-            _sample_beam(mode, sampling, waves, forces)
-        former_count = sampling.samples
+            _sample_beam(mode, shifted(lanes, mode), sampling, waves, before, after, back / turns.span)
+        for k in range(len(lanes)):
+            sampling.count[k] = sampling.samples
         state, clock, gains, sizes, parameters = program
-        call_diagram(address, (1, former_count + 1, inputs, outputs, state, clock, gains, sizes, parameters))
-    size = 0.0
+        call_diagram(
+            address, (1, sampling.samples + 1, inputs, outputs, state, clock, gains, sizes, parameters)
+        )
+    squares, total = zeros(lanes), 0.0
     for mode in range(modes):
-        size += _add_generator(mode, sampling, forces)
-    return size
+        squares = squares + _write_forces(mode, shifted(lanes, mode), sampling, forces)
+    for k in range(len(lanes)):
+        sampling.squares[k] = lane(squares, k).real + lane(squares, k).imag
+        total += sampling.squares[k]
+    return total
 
 
 @part
-def _interpolate(before: Real, after: Real, share: float, result: Real) -> None:
+def _spectrum(before: Sources, after: Sources, share: float, rows: Rows, bunch: np.uint64) -> Phasors:
     """The particles drift in a straight line between their moves, and so nearly do their sources."""
-    for k in range(np.uint64(len(result))):
-        result[k] = after[k] + share * (before[k] - after[k])
+    value = gather(after.spectrum, rows, bunch)
+    return scaled_add(value, share, gather(before.spectrum, rows, bunch) - value) if share else value
 
 
 @part
-def _begin_turn(wave: np.uint64, waves: Waves, before: Sources, after: Sources, share: float) -> None:
-    waves.level_before[wave] = waves.level[wave]
-    former, following, result = before.spectrum[wave], after.spectrum[wave], waves.spectrum[wave]
-    for k in range(np.uint64(len(result))):
-        value, change = following[k], former[k] - following[k]
-        result[k] = complex(value.real + share * change.real, value.imag + share * change.imag)
-
-
-@part
-def _times(gain: complex, signal: complex) -> complex:
-    return multiply_add(0j, gain, signal)
-
-
-@part
-def _pass_bunch(level: complex, jump: complex, decay: complex) -> complex:
+def _pass_bunch(level: Phasors, jump: Phasors, decay: Phasors) -> Phasors:
     """decay (level + jump), multiplied out, which leaves one multiply-add in the chain from bunch to
     bunch."""
-    return multiply_add(_times(decay, jump), decay, level)
+    return multiply_add(decay * jump, decay, level)
 
 
 @part
-def _sample_beam(mode: int, sampling: Sampling, waves: Waves, forces: Forces) -> None:
+def _sample_beam(
+    mode: int, rows: Rows, sampling: Sampling, waves: Waves, before: Sources, after: Sources, share: float
+) -> None:
     """Step the beam's part through a turn, and write its mean, and the beam current's, over each sample.
 
     The jump of a bunch that is late by τ counts for τ/T less of its sample. The chains from bunch to bunch
     and from sample to sample share one loop, so that the processor works on both at once.
     """
-    exponent, mean_weight = sampling.steps[mode, 0], sampling.steps[mode, 1]
-    to_current, decay = sampling.steps[mode, 2], 1 + exponent * mean_weight
-    carried, sample, tails = sampling.carried[mode], sampling.sample, sampling.tail[mode]
-    means, currents = sampling.inputs[mode], sampling.inputs[len(sampling.inputs) - 1]
-    end, mean, passed = carried[0], carried[1], carried[2]
-    wave, bunch, one = np.uint64(sampling.first_wave + mode), np.uint64(0), np.uint64(1)
-    spectrum, decays, voltage = waves.spectrum[wave], waves.decay[wave], forces.voltage[wave]
-    level, to_jump = waves.level[wave], waves.jump[wave]
+    steps, carried, inputs, sample = sampling.steps, sampling.carried, sampling.inputs, sampling.sample
+    exponent, mean_weight = read(steps, mode, 0, rows), read(steps, mode, 1, rows)
+    to_current, decay = read(steps, mode, 2, rows), read(steps, mode, 4, rows)
+    end, mean, passed = (
+        read(carried, mode, 0, rows),
+        read(carried, mode, 1, rows),
+        read(carried, mode, 2, rows),
+    )
+    level, to_jump, bunch, one = (
+        gather(waves.level, rows, 0),
+        gather(waves.jump, rows, 0),
+        np.uint64(0),
+        np.uint64(1),
+    )
+    scatter(waves.level_before, rows, 0, level)
     for k in range(np.uint64(sampling.samples + 1)):
         if k:
-            end, mean, passed = _times(decay, end), _times(mean_weight, end), 0j
+            end, mean, passed = decay * end, mean_weight * end, zeros(rows)
         while bunch < np.uint64(len(sample)) and sample[bunch] == k:
-            jump, tail = _times(to_jump, spectrum[bunch]), tails[bunch]
-            voltage[bunch], level = level, _pass_bunch(level, jump, decays[bunch])
-            share = _times(tail, jump)
-            end = plus(end, multiply_add(jump, exponent, share))
-            mean = plus(mean, scaled_add(share, -waves.centroid[bunch] * sampling.rate, jump))
-            passed, bunch = plus(passed, jump), bunch + one
-        means[k + one], currents[k + one] = mean, _times(to_current, passed)
-    carried[0], carried[1], carried[2], waves.level[wave] = end, mean, passed, level
+            jump, late = to_jump * _spectrum(before, after, share, rows, bunch), after.centroid[bunch]
+            if share:
+                late += share * (before.centroid[bunch] - late)
+            write(sampling.induced, mode, bunch, level)
+            level = _pass_bunch(level, jump, read(sampling.decay, mode, waves.gap[bunch], rows))
+            within = read(sampling.tail, mode, sampling.delay[bunch], rows) * jump
+            end = end + multiply_add(jump, exponent, within)
+            mean = mean + scaled_add(within, -late * sampling.rate, jump)
+            passed, bunch = passed + jump, bunch + one
+        write(inputs, mode, k + one, mean)
+        write(inputs, len(inputs) - 1, k + one, to_current * passed)
+    write(carried, mode, 0, end)
+    write(carried, mode, 1, mean)
+    write(carried, mode, 2, passed)
+    scatter(waves.level, rows, 0, level)
 
 
 @part
-def _add_generator(mode: int, sampling: Sampling, forces: Forces) -> float:
-    """Add the generator's part at each bunch: start + head (λ start + drive), with the offset."""
-    outputs, heads, pole = sampling.outputs, sampling.head[mode], sampling.steps[mode, 3]
-    starts, drives, offsets = outputs[3 * mode], outputs[3 * mode + 1], outputs[3 * mode + 2]
-    values, slopes = forces.voltage[sampling.first_wave + mode], forces.slope[sampling.first_wave + mode]
-    size = 0.0
-    for bunch in range(np.uint64(len(heads))):
-        k = sampling.sample[bunch]
-        start, drive, offset = starts[k], drives[k], offsets[k]
-        voltage = multiply_add(plus(start, offset), heads[bunch], multiply_add(drive, pole, start))
-        values[bunch], slopes[bunch] = plus(values[bunch], voltage), multiply_add(drive, -pole, offset)
-        size += _squared(voltage)
-    return size
+def _write_forces(mode: int, rows: Rows, sampling: Sampling, forces: Forces) -> Phasors:
+    """The beam's part at each bunch, and the generator's: start + head (λ start + drive), with the offset.
+
+    Returns the latter's `squares_add` over the bunches.
+    """
+    outputs, pole, squares = sampling.outputs, read(sampling.steps, mode, 3, rows), zeros(rows)
+    against = zeros(rows) - pole
+    for bunch in range(np.uint64(len(sampling.sample))):
+        k, head = sampling.sample[bunch], read(sampling.head, mode, sampling.delay[bunch], rows)
+        start, drive = read(outputs, 3 * mode, k, rows), read(outputs, 3 * mode + 1, k, rows)
+        offset = read(outputs, 3 * mode + 2, k, rows)
+        voltage = multiply_add(start + offset, head, multiply_add(drive, pole, start))
+        scatter(forces.voltage, rows, bunch, read(sampling.induced, mode, bunch, rows) + voltage)
+        scatter(forces.slope, rows, bunch, multiply_add(drive, against, offset))
+        squares = squares_add(squares, voltage)
+    return squares
+
+
+@kernel
+def keep_sources(waves: Waves, before: Sources, after: Sources, share: float) -> None:
+    """Note in `waves` the sources of the turn that is this `share` of the way back to `before`."""
+    for bunch in range(np.uint64(len(waves.centroid))):
+        late = after.centroid[bunch]
+        waves.centroid[bunch] = late + share * (before.centroid[bunch] - late)
+    for wave in range(len(waves.spectrum)):
+        for bunch in range(np.uint64(len(waves.centroid))):
+            scatter(waves.spectrum, (wave,), bunch, _spectrum(before, after, share, (wave,), bunch))
 
 
 @kernel
@@ -236,7 +282,7 @@ def bunch_sums(wave: int, waves: Waves, forces: Forces, lifetime: float) -> tupl
         spectrum, before = waves.spectrum[wave, bunch], _squared(level)
         jump = waves.jump[wave] * spectrum
         work += (forces.voltage[wave, bunch] + 0.5 * jump) * spectrum.conjugate()
-        after, level = _squared(level + jump), (level + jump) * waves.decay[wave, bunch]
+        after, level = _squared(level + jump), (level + jump) * waves.decay[wave, waves.gap[bunch]]
         integral += (after - _squared(level)) * lifetime - (after - before) * waves.centroid[bunch]
     return work, integral
 

@@ -1,7 +1,7 @@
 """The voltages of all stations and modes, and the bunch-by-bunch feedback: the serial part of a turn."""
 
 import cmath
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +11,13 @@ from ....blocks.core.netlist import Lag
 from ....blocks.core.sampling import sampled
 from ...machine.machine import Machine
 from ...machine.wakes import waves_of
+from ...simulation.compiling import aligned
 from ...simulation.internals.calls import Direct
 from ...simulation.program import Program
 from ..exchange import Forces, Passages, Sources
 from .disturbances import Disturbances
-from .field_kernels import Waves, bunch_sums, ring
+from .field_kernels import Waves, bunch_sums, keep_sources, ring
+from .station_group import MOST_LANES, StationGroup, alike, first_turn
 from .station_run import StationRun
 
 STATION_RECORDS = {
@@ -86,11 +88,18 @@ class Fields:
         self.switched_off = np.zeros(len(waves), bool)
         self.forces = Forces.zeros(len(waves), buckets.size)
         jump, steady, level, level_before = np.zeros((4, len(waves)), complex)
-        decay, spectrum = np.zeros((2, len(waves), buckets.size), complex)
-        self.waves = Waves(jump, decay, steady, level, level_before, spectrum, np.zeros(buckets.size))
+        gaps = np.diff(buckets, append=buckets[0] + machine.ring.harmonic_number)
+        self._gaps, gap = np.unique(gaps, return_inverse=True)
+        decay = np.zeros((len(waves), self._gaps.size), complex)
+        passed = Sources.zeros(len(waves), buckets.size)[:2]
+        self.waves = Waves(jump, gap.astype(np.uint32), decay, steady, level, level_before, *passed)
+        most_modes = max((len(run.modes) for run in self.runs.values()), default=0)
+        self._room = aligned([most_modes * buckets.size * MOST_LANES])
+        self._groups: dict[tuple[Program, ...], StationGroup] = {}
+        self._grouped = False
         self.reference = np.zeros(buckets.size)
         self.limit = np.zeros(())
-        self._ring, self._bunch_sums = Direct(ring), Direct(bunch_sums)
+        self._ring, self._bunch_sums, self._keep = Direct(ring), Direct(bunch_sums), Direct(keep_sources)
         self.feedback = _feedback_program(machine, buckets.size)
         self._tabulate()
 
@@ -128,7 +137,7 @@ class Fields:
             self.feedback = program
         if len(waves_of(machine)) != self.switched_off.size:
             raise ValueError("An event turns a ringing mode into a short-range wake or back. Change it less.")
-        self.machine = machine
+        self.machine, self._grouped = machine, False
         self._tabulate()
         self.limit[...] = max(
             float(self.limit), _RUNAWAY * sum(abs(s.set_point) for s in machine.stations.values())
@@ -138,6 +147,7 @@ class Fields:
         """Close or open the loops of the station `name`, or switch its generator off."""
         if name in self.runs:
             self.runs[name].switch(closed, tripped)
+            self._grouped = False
         else:
             self.switched_off[self.columns[name]] = tripped
             self._tabulate()
@@ -153,25 +163,39 @@ class Fields:
         if self._undriven.size:
             self._ring(self._undriven, waves, sources, sources, self.forces, Passages(0, 0, 1))
         largest = sum(abs(station.set_point) for station in self.machine.stations.values())
+        by_turn: dict[int, list[StationRun]] = {}
         for name, run in self.runs.items():
             ripples = run.station.has_feedback or len(run.station.netlist.elements) > 1
-            largest = max(largest, run.start(waves, sources, self.forces, ripples and name not in unsettled))
-        self.limit[...] = _RUNAWAY * largest
+            run.start(waves, sources, turn := first_turn(run, ripples and name not in unsettled))
+            by_turn.setdefault(turn, []).append(run)
+        for turn, runs in by_turn.items():
+            largest = max(largest, *(group.settle(sources, turn) for group in self._group(runs)))
+        self._keep(waves, sources, sources, 0.0)
+        self.limit[...], self._grouped = _RUNAWAY * largest, False
 
-    def run(self, before: Sources, after: Sources, turn: int, turns: Passages) -> None:
+    def run(self, before: Sources, after: Sources, turn: int, turns: Passages, keep: bool) -> None:
         """Step through `turns`, the first of which is `turn`, and leave the `forces` of the last.
 
-        `before` and `after` are the sources at the particles' former move and at their next one.
+        `before` and `after` are the sources at the particles' former move and at their next one. `summary`
+        and `state` need a copy of the last turn's sources, which is made only if `keep` is set.
         """
+        if keep:
+            self._keep(self.waves, before, after, turns.last / turns.span)
         if self._undriven.size:
             self._ring(self._undriven, self.waves, before, after, self.forces, turns)
         last = turn + turns.first - turns.last
         for column, is_factor, signal in self._shaken:
             size = self.waves.steady[column] if is_factor else float(not self.switched_off[column])
             self.forces.voltage[column] += size * signal(last)
-        for name, run in self.runs.items():
-            if not run.run(self.waves, before, after, self.forces, turn, turns) < float(self.limit):
-                raise Diverged(f"the station {name!r}")
+        if not self._grouped:
+            self._group(self.runs.values())
+            self._grouped = True
+        limit = float(self.limit)
+        for group in self._groups.values():
+            if not group.run(before, after, turn, turns) < limit:
+                for lane in np.flatnonzero(~(group.sizes < limit)):
+                    self._keep(self.waves, before, after, turns.last / turns.span)
+                    raise Diverged(f"the station {group.runs[lane].station.name!r}")
         if self.feedback is not None:
             offsets = after.centroid - self.reference
             if turns.first:
@@ -183,6 +207,7 @@ class Fields:
             if not cmath.isfinite(
                 self.feedback.run(0, kicks.size, offsets.reshape(1, -1).astype(complex), kicks)
             ):
+                self._keep(self.waves, before, after, turns.last / turns.span)
                 raise Diverged("the bunch-by-bunch feedback")
             self.forces.constant[:] = kicks[0, -self.buckets.size :].real - self.machine.ring.loss_voltage
         if self._kick is not None:
@@ -209,6 +234,14 @@ class Fields:
         )
         return by_station, by_cavity
 
+    def _group(self, runs: Iterable[StationRun]) -> Collection[StationGroup]:
+        """Put `runs` side by side, in the place of the former groups. One that has not changed is kept."""
+        former, self._groups = self._groups, {}
+        for members in alike(runs):
+            key = tuple(run.program for run in members)
+            self._groups[key] = former.get(key) or StationGroup(members, self.waves, self.forces, self._room)
+        return self._groups.values()
+
     def _ideal_means(self, name: str) -> tuple[complex, ...]:
         (column,) = self.columns[name]
         shaken = any(column == own for own, _, _ in self._shaken)
@@ -234,8 +267,7 @@ class Fields:
         waves, ring = waves_of(self.machine), self.machine.ring
         self._poles, jump, steady = np.array([(w.pole, w.jump, w.steady) for w in waves], complex).T
         self.waves.jump[:], self.waves.steady[:] = jump * ~self.switched_off, steady * ~self.switched_off
-        gaps = np.diff(self.buckets, append=self.buckets[0] + ring.harmonic_number) / ring.rf_frequency
-        self.waves.decay[:] = np.exp(np.outer(self._poles, gaps))
+        self.waves.decay[:] = np.exp(np.outer(self._poles, self._gaps / ring.rf_frequency))
         self.forces.constant[:] = -ring.loss_voltage
 
 

@@ -18,12 +18,13 @@ bits."""
 class TurnSamples:
     """Sample 0 is the one that is open as the turn begins, and `count` more begin in it.
 
-    Each bunch arrives `delay` s into its `sample`.
+    Each bunch arrives `delays[delay]` s into its `sample`. Most fills have only a few distinct `delays`.
     """
 
     count: int
     sample: NDArray[np.uint32]
-    delay: Real
+    delay: NDArray[np.uint32]
+    delays: Real
 
 
 class Schedule:
@@ -55,9 +56,11 @@ class Schedule:
 
     def samples(self, turn: int) -> TurnSamples:
         """Where the bunches of `turn` fall."""
-        sample, delay = np.divmod(self.arrivals - self.wait(turn), self.sample_ticks)
+        sample, ticks = np.divmod(self.arrivals - self.wait(turn), self.sample_ticks)
+        distinct, delay = np.unique(ticks, return_inverse=True)
         return TurnSamples(
             self.first_sample(turn + 1) - self.first_sample(turn),
             (sample + 1).astype(np.uint32),
-            delay * self.tick,
+            delay.astype(np.uint32),
+            distinct * self.tick,
         )

@@ -1,28 +1,23 @@
-"""One station with a cavity, stepped through the turns."""
+"""One station with a cavity in a run: its circuit, its state, and what events do to it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....blocks.cavity import held_weights
 from ....blocks.core.arrays import Array, Complex, Integers
 from ...machine.ring import Ring
 from ...machine.station.station import Station
-from ...simulation.internals.calls import Direct
-from ..exchange import Forces, Passages, Sources
+from ..exchange import Sources
 from .disturbances import Disturbances
-from .field_kernels import Sampling, Waves, run_station
+from .field_kernels import Waves
 from .phase_pickup import PhasePickup
 from .sampling_schedule import Schedule
 from .station_circuit import sample_time_of, station_circuit
 
-_SETTLED, _CHECKED_EVERY = 1e-8, 8
-"""The relative change of the voltage in 8 turns that counts as none. It moves a bunch by about 10⁻⁶
-lengths."""
-_SETTLING_TURNS, _SETTLING_SAMPLES = 3000, 4_000_000
-"""The most that the start may take: 10⁻⁸ for a comb that keeps 99.4% a turn, and a tenth of a second."""
 _STATE = (
     "inputs",
     "outputs",
@@ -46,7 +41,7 @@ class Samples(NamedTuple):
 
 
 class StationRun:
-    """A station's compiled diagram, with its state and its place among the bunches.
+    """A station's compiled diagram, its state and its place among the bunches. A `StationGroup` steps it.
 
     Parameters
     ----------
@@ -71,7 +66,7 @@ class StationRun:
         signals: Sequence[str],
         noise: Disturbances,
     ) -> None:
-        self.modes, self.signals, self._run_station = modes, signals, Direct(run_station)
+        self.modes, self.signals = modes, signals
         self.sample_time = sample_time_of(station, ring)
         self.schedule = Schedule(ring, self.sample_time, buckets)
         count, columns = len(modes), self.schedule.most_samples + 2
@@ -97,6 +92,11 @@ class StationRun:
     def station(self) -> Station:
         """With its present numbers."""
         return self.circuit.station
+
+    @property
+    def form(self) -> Hashable:
+        """What stations must have in common to be stepped side by side. No gain or length is in it."""
+        return self.program.code, self.sample_time, len(self.modes), self.inputs.shape, self.outputs.shape
 
     def state(self) -> dict[str, Array]:
         """All that changes in a run. To restore it, fill these arrays and call `rebuild`."""
@@ -134,22 +134,17 @@ class StationRun:
     def switch(self, closed: bool, tripped: bool = False) -> None:
         """Close the loops, or hold the drive and the tuners at their last means, or switch the drive off."""
         self.closed[...], self.tripped[...] = closed, tripped
-        means = self._drives_and_tuners[:, min(int(self.count), 1) : self.count + 1].mean(axis=1)
+        means = self._drives_and_tuners[:, min(int(self.count), 1) : self.count + 1].copy().mean(axis=1)
         self.forced[:], self.held[:] = np.split(means * (not closed), [len(self.modes)])
         self.rebuild(self.station)
 
-    def start(self, waves: Waves, sources: Sources, forces: Forces, settle: bool) -> float:
-        """Reach the periodic state for bunches that do not move, just before turn 0.
+    def start(self, waves: Waves, sources: Sources, turn: int) -> None:
+        """Take the constant state for bunches that do not move, as `turn` begins.
 
-        The beam's part in `waves` is periodic already. The constant state comes first; the ripple from the
-        bunches then has to `settle` in time, which only a stable loop does. Returns as `run` does.
+        The beam's part in `waves` is periodic already.
         """
         schedule, mine = self.schedule, slice(self.modes.start, self.modes.stop)
-        poles, period, level = (
-            self._steps[:, 3],
-            schedule.turn_ticks * schedule.tick,
-            waves.level[mine].copy(),
-        )
+        poles, period, level = self.steps[:, 3], schedule.turn_ticks * schedule.tick, waves.level[mine]
         jumps = waves.jump[mine, None] * sources.spectrum[mine]
         passed, late = jumps.sum(axis=1) / period, jumps @ sources.centroid / period
         self.design_beam[: poles.size] = -passed / poles - late
@@ -165,62 +160,37 @@ class StationRun:
             list(self.circuit.extras), None
         ]
 
-        turn = -max(min(_SETTLING_TURNS, _SETTLING_SAMPLES // schedule.most_samples), 2) if settle else -1
         to_sample_end = (schedule.wait(turn) - int(schedule.arrivals[0])) * schedule.tick
         self.carried[:, 0] = level * np.exp(poles * to_sample_end)
         self.carried[:, 1], self.carried[:, 2] = self.design_beam[: poles.size], passed * self.sample_time
         self.point_tables_at(schedule.first_sample(turn))
-        size = 0.0
-        while turn < 0:
-            before, more = self.outputs[0].copy(), min(-turn % _CHECKED_EVERY, -1 - turn)
-            waves.level[mine] = level
-            size = self.run(waves, sources, sources, forces, turn, Passages(more, 0, _CHECKED_EVERY))
-            turn += more + 1
-            if (
-                schedule.repeats_every_turn
-                and abs(self.outputs[0] - before).max() <= _SETTLED * abs(before).max()
-            ):
-                break
-        waves.level[mine] = level
-        self.point_tables_at(0)
-        return size
 
-    def run(
-        self, waves: Waves, before: Sources, after: Sources, forces: Forces, turn: int, turns: Passages
-    ) -> float:
-        """Step through `turns`, the first of which is `turn`. Returns the generator's part's rms in V."""
-        each = [turns]
-        if turns.first > turns.last and (self.pickup is not None or not self.schedule.repeats_every_turn):
-            each = [Passages(back, back, turns.span) for back in range(turns.first, turns.last - 1, -1)]
-        if self._tables is not None and turn >= 0:
-            self._tables.load(self.program, self.circuit.taps, turn, turn + turns.first - turns.last)
-        size, address, arrays = 0.0, self.program.address, self.program.arrays
-        for passages in each:
-            sampling = self._sampling_in(turn)
-            if self.pickup is not None:
-                share, phases = passages.first / passages.span, self.inputs[len(self.modes)]
-                self.pickup.read(before, after, share, sampling.sample, int(self.count), phases)
-                if self._phase_noise is not None and turn >= 0:
-                    self.pickup.add(self._phase_noise(turn), after.charge, sampling.sample, phases)
-            size = self._run_station(
-                address, arrays, sampling, int(self.count), waves, before, after, forces, passages
-            )
-            self.count[...], turn = sampling.samples, turn + 1
-        if self.closed and turn > 0:
-            self.program.warn_of_states()
-        return math.sqrt(size / after.centroid.size)
+    def load_sources(self, first_turn: int, last_turn: int) -> None:
+        """See that the circuit's tables hold the run's sources for these turns."""
+        if self._tables is not None:
+            self._tables.load(self.program, self.circuit.taps, first_turn, last_turn)
+
+    def read_phases(
+        self, before: Sources, after: Sources, share: float, sample: NDArray[np.uint32], turn: int
+    ) -> None:
+        """Give the damper, if there is one, its input for `turn`. The rest is as in `PhasePickup.read`."""
+        if self.pickup is not None:
+            phases = self.inputs[len(self.modes)].copy()
+            self.pickup.read(before, after, share, sample, int(self.count), phases)
+            if self._phase_noise is not None and turn >= 0:
+                self.pickup.add(self._phase_noise(turn), after.charge, sample, phases)
+            self.inputs[len(self.modes)] = phases
 
     def samples(self, turn: int) -> Samples:
         """Those of `turn`, which has just been run."""
         count, rows = int(self.count), 3 * len(self.modes)
         first = int(count > 0 and self.schedule.wait(turn + 1) == 0)
         last = max(first + count, 1)
-        start, drive, offset = (self.outputs[k:rows:3, first:last] for k in range(3))
-        induced, (of_start, of_drive, to_current) = (
-            self.inputs[: len(self.modes), first + 1 : last + 1],
-            self._weights,
-        )
-        own = self._drives_and_tuners[: len(self.modes), first:last] - self._steps[:, 3:] * offset
+        # numpy is slower on one lane of a group's array than on a copy, and rounds its sums otherwise.
+        start, drive, offset = (self.outputs[k:rows:3, first:last].copy() for k in range(3))
+        induced = self.inputs[: len(self.modes), first + 1 : last + 1].copy()
+        of_start, of_drive, to_current = self._weights
+        own = self._drives_and_tuners[: len(self.modes), first:last] - self.steps[:, 3:4] * offset
         return Samples(induced + offset + of_start * start + of_drive * drive, own * to_current, induced)
 
     @property
@@ -236,21 +206,14 @@ class StationRun:
     def _tabulate(self) -> None:
         time, modes = self.sample_time, self.station.cavity_modes
         held = [held_weights(mode.pole, time) for mode in modes]
-        self._steps = np.array(
-            [(m.pole * time, w[1], 1 / (m.residue * time), m.pole) for w, m in zip(held, modes, strict=True)]
+        self.steps = np.array(
+            [
+                (m.pole * time, w[1], 1 / (m.residue * time), m.pole, 1 + m.pole * time * w[1])
+                for w, m in zip(held, modes, strict=True)
+            ]
         )
         weights = [(w[1], w[2] * time, bool(m.share) / m.residue) for w, m in zip(held, modes, strict=True)]
         self._weights = np.transpose(weights)[:, :, None]
-        self._wait = -1
-
-    def _sampling_in(self, turn: int) -> Sampling:
-        if self._wait != (wait := self.schedule.wait(turn)):
-            samples, poles, time = self.schedule.samples(turn), self._steps[:, 3:], self.sample_time
-            head = (np.expm1(poles * samples.delay) / poles).astype(complex, "C")
-            tail = (np.expm1(poles * (time - samples.delay)) / (poles * time)).astype(complex, "C")
-            arrays = samples.sample, head, tail, self._steps, self.carried, self.inputs, self.outputs
-            self._wait, self._sampling = wait, Sampling(*arrays, 1 / time, self.modes.start, samples.count)
-        return self._sampling
 
     def point_tables_at(self, sample: int) -> None:
         """Let the feed-forward tables and the slow blocks run as if the next sample had this number."""
