@@ -7,6 +7,7 @@ and is refused by all but the analysis of responses.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import networkx as nx
@@ -302,6 +303,12 @@ class Netlist:
 
 def ordered_components(predecessors: Sequence[Iterable[int]]) -> list[list[int]]:
     """The strongly connected components, each after all those that feed it."""
+    return [list(members) for members in _ordered_components(tuple(map(tuple, predecessors)))]
+
+
+@lru_cache(maxsize=64)
+def _ordered_components(predecessors: tuple[tuple[int, ...], ...]) -> list[list[int]]:
+    """They depend on the topology alone, which like stations and the steps of a ramp have in common."""
     graph = nx.DiGraph()
     graph.add_nodes_from(range(len(predecessors)))
     graph.add_edges_from((source, node) for node, sources in enumerate(predecessors) for source in sources)
