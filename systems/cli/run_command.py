@@ -103,7 +103,7 @@ def _track_and_report(
         if applies and worth_measuring(result) and not (arguments.no_grow_damp or stop):
             say("Kicking the least damped mode, to measure its rate.")
             with contextlib.suppress(KeyboardInterrupt):
-                measure = partial(measure_weakest_mode, theory, study.run)
+                measure = partial(measure_weakest_mode, theory, study.run, not arguments.quiet)
                 result = compare(
                     theory, run, tracked, applies, attempt("the measured rate", measure, failures)
                 )

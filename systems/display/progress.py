@@ -2,8 +2,10 @@
 
 import math
 import sys
+import threading
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from tqdm import TqdmWarning
@@ -14,12 +16,53 @@ with warnings.catch_warnings(action="ignore", category=TqdmWarning):
 
 _FIRST_LINE, _LONGEST_WAIT = 10.0, 600.0
 """In s. Lines come at doubling times, so that a short job gets an estimate and a day's job 150 lines."""
+_NOTICEABLE, _TICK = 2.0, 0.5
+"""In s: the wait after which a `passing_bar` appears, and the time from one drawing of it to the next."""
+_LONGEST_DRAWING = 2.0
+"""In s. A bar that Ctrl-C broke into may have kept tqdm's lock, and no later call must hang on that."""
 
 
 def tqdm(*arguments: Any, **options: Any) -> _text_bar:
     """A progress bar that suits where the standard error goes. The arguments are those of `tqdm.tqdm`."""
     on_screen = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return (_screen_bar if on_screen else _LogLines)(*arguments, **options)
+
+
+@contextmanager
+def passing_bar(description: str, shown: bool, **options: Any) -> Iterator[_text_bar]:
+    """A bar for a call that is usually quick. It appears after a few seconds, and goes when the call ends.
+
+    A thread draws it, so its clock runs on through work that reports nothing, such as compiling, and Ctrl-C
+    never breaks into a drawing. The caller only sets its `n` or its `desc`. Without a `total` among the
+    `options`, which are those of `tqdm`, it has the `description` and the time alone.
+    """
+    options |= {} if "total" in options else {"bar_format": "{desc} [{elapsed}]"}
+    options |= {} if shown else {"disable": True}
+    ended = threading.Event()
+    bar = tqdm(
+        desc=description,
+        leave=False,
+        delay=_NOTICEABLE,
+        mininterval=_TICK / 2,
+        miniters=0,
+        smoothing=0,
+        **options,
+    )
+
+    def tick() -> None:
+        while not ended.wait(_TICK):
+            bar.update(0)
+
+    clock = threading.Thread(target=tick, daemon=True)
+    try:
+        if not bar.disable:
+            clock.start()
+        yield bar
+    finally:
+        ended.set()
+        if clock.is_alive():
+            clock.join(_LONGEST_DRAWING)
+        bar.close()
 
 
 class _LogLines(_text_bar):
@@ -37,8 +80,8 @@ class _LogLines(_text_bar):
             self.fp.flush()
 
     def close(self) -> None:
-        """One last line, unless the job ended before a bar would have appeared."""
-        if not self.disable and self.format_dict["elapsed"] >= self.delay:
+        """One last line, unless a bar would not have appeared yet, or would not stay."""
+        if not self.disable and self.leave and self.format_dict["elapsed"] >= self.delay:
             self._next_line = 0
             self.display()
         self._next_line, self.leave = math.inf, False

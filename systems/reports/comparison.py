@@ -171,7 +171,7 @@ def worth_measuring(result: Comparison) -> bool:
     return named and result.tracked.verdict == "stable"
 
 
-def measure_weakest_mode(theory: Check, run: Run) -> "GrowDamp | None":
+def measure_weakest_mode(theory: Check, run: Run, progress: bool = True) -> "GrowDamp | None":
     """Kick theory's least damped mode in tracking, with the seed and threads of `run`, and fit its root."""
     from ..tracking.grow_damp import default_turns, grow_damp
 
@@ -184,7 +184,14 @@ def measure_weakest_mode(theory: Check, run: Run) -> "GrowDamp | None":
     # An even fill's run is not extended, as the report needs no more than a few percent.
     turns = default_turns(equilibrium(machine)) if machine.fill.is_uniform else None
     return grow_damp(
-        machine, theory.modes.fastest.mode, particles, turns, run.seed, threads=run.threads, precision=0.05
+        machine,
+        theory.modes.fastest.mode,
+        particles,
+        turns,
+        run.seed,
+        threads=run.threads,
+        precision=0.05,
+        progress=progress,
     )
 
 

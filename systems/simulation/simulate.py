@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import time
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -17,10 +18,11 @@ from ...blocks.core.sampling import METHODS, sampled, with_holds
 from ...blocks.core.steady import steady_state
 from ..analysis.poles.poles import poles
 from ..diagram.diagram import find_signal
+from ..display.progress import passing_bar
 from .program import Program
 
-_SAMPLES_BETWEEN_INTERRUPTS = 1 << 20
-"""Compiled code does not see Ctrl-C, so it returns to Python every few hundredths of a second."""
+_FIRST_BATCH, _BATCH_SECONDS = 4096, 0.03
+"""Compiled code does not see Ctrl-C, so it returns to Python after batches of samples of about this time."""
 _DECAYS_SHOWN = 6
 """The response has then settled to a quarter of a percent."""
 _LEAST_SAMPLES, _MOST_SAMPLES = 2000, 5_000_000
@@ -37,6 +39,7 @@ def simulate(
     signals: Sequence[str] = (),
     method: str = "bilinear",
     start: str = "zero",
+    progress: bool = True,
 ) -> xr.Dataset:
     """Run a block or a diagram in time, as `system.discretize(sample_time, method)`.
 
@@ -55,6 +58,8 @@ def simulate(
         How continuous blocks are sampled.
     start : {"zero", "steady"}
         From rest, or from the steady state of the first sample's inputs.
+    progress : bool
+        Show a progress bar if it takes more than a few seconds.
 
     Returns
     -------
@@ -64,6 +69,7 @@ def simulate(
     block = as_block(system)
     checks.one_of("simulate", "method", method, METHODS)
     checks.one_of("simulate", "start", start, ("zero", "steady"))
+    checks.flag("simulate", progress=progress)
     net = block.netlist()
     sample_time = with_holds(net).sample_time if sample_time is None else sample_time
     if sample_time is None:
@@ -81,16 +87,20 @@ def simulate(
     recorded |= {name: find_signal(net, name, net.outputs) for name in names}
     if "time" in recorded:
         raise ValueError("simulate: a signal is called 'time', like the result's axis. Rename it.")
-    program = Program(net, sample_time, list(arrays), constants, list(recorded.values()))
     given = next(iter(arrays.values()))[None] if len(arrays) == 1 else np.stack(list(arrays.values()))
-    if start == "steady":
-        _check_finite(arrays)
-        program.load(steady_state(net, constants | dict(zip(arrays, given[:, 0], strict=True)), sample_time))
-
-    count, total = given.shape[1], 0j
+    count, done, batch, total = given.shape[1], 0, _FIRST_BATCH, 0j
     results = np.empty((len(recorded), count), complex)
-    for first in range(0, count, _SAMPLES_BETWEEN_INTERRUPTS):
-        total += program.run(first, min(first + _SAMPLES_BETWEEN_INTERRUPTS, count), given, results)
+    with passing_bar("simulate", progress, total=count, unit=" samples", unit_scale=True) as bar:
+        program = Program(net, sample_time, list(arrays), constants, list(recorded.values()))
+        if start == "steady":
+            _check_finite(arrays)
+            first = dict(zip(arrays, given[:, 0], strict=True))
+            program.load(steady_state(net, constants | first, sample_time))
+        while done < count:
+            began, end = time.monotonic(), min(done + batch, count)
+            total += program.run(done, end, given, results)
+            bar.n = done = end
+            batch = 2 * batch if time.monotonic() - began < _BATCH_SECONDS else -(-batch // 2)
     if not cmath.isfinite(total):
         _check_finite(arrays)
         _report_overflow(dict(zip(recorded, results, strict=True)))

@@ -7,13 +7,16 @@ ripple of the stations, nor any even power of the kick.
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...blocks.core import checks
 from ...blocks.core.arrays import Array, Real
+from ..display.progress import passing_bar
 from ..display.tables import Table, Tabulated, quantity
 from ..dynamics.stationary.equilibrium import Equilibrium, equilibrium
 from ..jobs.limits import usable_cores
@@ -119,6 +122,7 @@ def grow_damp(
     threads: int | None = None,
     stride: int | str = "auto",
     precision: float = 0.01,
+    progress: bool = True,
 ) -> GrowDamp:
     """Measure the least damped root of a coupled-bunch mode by tracking, whether it grows or decays.
 
@@ -151,6 +155,8 @@ def grow_damp(
     precision : float
         The goal for the rate's error, statistical and systematic together, as a share of the rate's size plus
         the radiation damping rate. Without damping, 33 synchrotron periods stand for the damping time.
+    progress : bool
+        Show how far it has come if it takes more than a few seconds.
 
     Returns
     -------
@@ -168,6 +174,24 @@ def grow_damp(
     seed = checks.whole("grow_damp", "seed", seed, least=0)
     threads = usable_cores() if threads is None else checks.whole("grow_damp", "threads", threads)
     checks.positive("grow_damp", precision=precision)
+    checks.flag("grow_damp", progress=progress)
+    with passing_bar("grow_damp: finding the steady state and compiling", progress) as bar:
+        show = partial(bar.set_description_str, refresh=False)
+        return _in_rounds(machine, mode, particles, turns, seed, threads, stride, precision, show)
+
+
+def _in_rounds(
+    machine: Machine,
+    mode: int,
+    particles: int,
+    turns: int | None,
+    seed: int,
+    threads: int,
+    stride: int | str,
+    precision: float,
+    show: Callable[[str], None],
+) -> GrowDamp:
+    """The work of `grow_damp`, which tells `show` how far it has come."""
     state = equilibrium(machine)
     usual = default_turns(state)
     if turns is None:
@@ -189,9 +213,13 @@ def grow_damp(
     size, largest = 1, 2 if machine.ring.is_damped else 1
     batches, result, failure = list[_Response](), None, ""
     with one_blas_thread():
-        for _ in range(_MOST_ROUNDS):
+        for number in range(1, _MOST_ROUNDS + 1):
+            stage = f"grow_damp: round {number} of at most {_MOST_ROUNDS}"
             kick, new_seeds = _KICKS[size], seeds[_PAIRS * len(batches) :][:_PAIRS]
-            batches.append(_paired_response(state, plan, mode, kick, particles, new_seeds, turns, threads))
+            at_turn = partial(_show_turn, show, stage, turns)
+            batches.append(
+                _paired_response(state, plan, mode, kick, particles, new_seeds, turns, threads, at_turn)
+            )
             response = _joined(batches)
             records = response.moments.shape[1]
             # A response that soon grew too large may hide a root that the kick started weakly. In a long run
@@ -226,6 +254,10 @@ def grow_damp(
     return result
 
 
+def _show_turn(show: Callable[[str], None], stage: str, turns: int, turn: int) -> None:
+    show(f"{stage}, turn {turn} of {turns}")
+
+
 def _measured(response: _Response, machine: Machine, mode: int, precision: float) -> GrowDamp:
     root, error, systematic, records = least_damped_root(response.moments, machine, mode)
     step = response.interval * machine.ring.revolution_period
@@ -257,10 +289,11 @@ def _paired_response(
     seeds: list[int],
     turns: int,
     threads: int,
+    at_turn: Callable[[int], None],
 ) -> _Response:
     """Track a pair for each of `seeds`, with `mode` kicked by ± `kick` bunch lengths.
 
-    They cover so many `turns`, or end when the motion is no longer linear.
+    They cover so many `turns`, or end when the motion is no longer linear. `at_turn` is told of each record.
     """
     machine = state.machine
     longest = _PHASE_STEP / (_rms_frequencies(state).max() * machine.ring.revolution_period)
@@ -291,6 +324,7 @@ def _paired_response(
         rest, rows = (start[::2] + start[1::2]) / 2, [start[::2] - start[1::2]]
         trapping = 0 if machine.ring.is_damped else (2 * _UNDAMPED_LINEAR_UP_TO) ** 2
         while len(rows) < records:
+            at_turn(engines[0].turn)
             for engine in engines:
                 engine.advance(engine.turn + interval, measure=True)
             now = _multipoles(engines)

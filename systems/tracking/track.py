@@ -14,7 +14,7 @@ from typing import Any
 import xarray as xr
 
 from ...blocks.core import checks
-from ..display.progress import tqdm
+from ..display.progress import passing_bar, tqdm
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..jobs.limits import usable_cores
 from ..jobs.lock import sole_writer
@@ -141,7 +141,8 @@ def track(
         if header is not None:
             settings = _as_begun(settings, header, record_every is None)
         _warn_of_late_turns(settings)
-        engine, plan, unstable = _start(machine, settings, ranks, folder, header)
+        with passing_bar("track: finding the steady state and compiling", progress and ranks.is_root):
+            engine, plan, unstable = _start(machine, settings, ranks, folder, header)
         cleanup.callback(engine.bunches.close)
         # From here on the folder is being written, and no signal breaks into that, however many come.
         with stop_deferred() as stop, _write_errors_explained(folder, engine):
