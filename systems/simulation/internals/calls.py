@@ -21,15 +21,19 @@ _DIAGRAM_ARGUMENTS = (_SAMPLE, _SAMPLE, _SIGNALS, _SIGNALS, _NUMBERS, _COUNTS, _
 class Direct:
     """Calls a kernel without numba's look at the arguments' types, which takes 12 µs for a few named tuples.
 
-    The types are those of the first call, and later calls must keep to them: nothing checks that.
+    The types are those of the first call, and later calls must keep to them: nothing checks that. With
+    `strided`, each array among the arguments may be laid out in any way, and differently in each call.
     """
 
-    def __init__(self, kernel: Compiled) -> None:
-        self._kernel, self._entry = kernel, None
+    def __init__(self, kernel: Compiled, strided: bool = False) -> None:
+        self._kernel, self._strided, self._entry = kernel, strided, None
 
     def __call__(self, *arguments: object) -> Value:
         if self._entry is None:
-            self._entry = self._kernel.compile(tuple(map(typeof, arguments)))
+            kinds: list[NumbaType] = [typeof(argument) for argument in arguments]
+            if self._strided:
+                kinds = [kind.copy(layout="A") if isinstance(kind, types.Array) else kind for kind in kinds]
+            self._entry = self._kernel.compile(tuple(kinds))
         return self._entry(*arguments)
 
 

@@ -114,6 +114,23 @@ class Sampling(NamedTuple):
     samples: int
 
 
+class Samples(NamedTuple):
+    """A station's means over each sample of a turn, and over all of them.
+
+    Parameters
+    ----------
+    voltages, currents : shape (modes, samples)
+        V in V, and I_g in A.
+    voltage, induced_square : shape (modes,)
+        The mean of the `voltages`, and the mean square in V² of the beam's part of them.
+    """
+
+    voltages: Complex
+    currents: Complex
+    voltage: Complex
+    induced_square: Real
+
+
 Rows = tuple[int, ...]
 """The place among the waves of what each lane steps."""
 
@@ -268,6 +285,37 @@ def keep_sources(waves: Waves, before: Sources, after: Sources, share: float) ->
     for wave in range(len(waves.spectrum)):
         for bunch in range(np.uint64(len(waves.centroid))):
             scatter(waves.spectrum, (wave,), bunch, _spectrum(before, after, share, (wave,), bunch))
+
+
+@kernel
+def sample_means(
+    inputs: Complex,
+    outputs: Complex,
+    own_drives: Complex,
+    weights: Complex,
+    first: int,
+    voltages: Complex,
+    currents: Complex,
+    voltage: Complex,
+    induced_square: Real,
+) -> None:
+    """Fill the arrays of `Samples` from one lane of `Sampling`, beginning at its sample `first`.
+
+    `own_drives` are the generator's. A mode's `weights` are those of its start and its drive in the mean
+    voltage, that of its own drive in the current, and λ.
+    """
+    count = np.uint64(voltages.shape[1])
+    for mode in range(len(weights)):
+        of_start, of_drive, to_current, pole = weights[mode]
+        starts, drives, offsets = outputs[3 * mode], outputs[3 * mode + 1], outputs[3 * mode + 2]
+        total, square = 0j, 0.0
+        for n in range(count):
+            k = np.uint64(first) + n
+            induced = inputs[mode, k + np.uint64(1)]
+            voltages[mode, n] = mean = induced + offsets[k] + of_start * starts[k] + of_drive * drives[k]
+            currents[mode, n] = (own_drives[mode, k] - pole * offsets[k]) * to_current
+            total, square = total + mean, square + _squared(induced)
+        voltage[mode], induced_square[mode] = total / count, square / count
 
 
 @kernel

@@ -220,9 +220,13 @@ class Fields:
         The first array is by (record, station). The second is by (record, cavity), for the cavities of those
         stations that have several.
         """
-        stations, cavities = [], []
+        stations, cavities, period = [], [], self.machine.ring.revolution_period
         for name in self.machine.stations:
-            rows = list(self._cavity_means(name, turn)) if name in self.runs else [self._ideal_means(name)]
+            rows = (
+                list(self._cavity_means(name, turn, period))
+                if name in self.runs
+                else [self._ideal_means(name)]
+            )
             # The beam does not pass every one of coupled cavities.
             met = [whole.met for whole in self.runs[name].station.wholes] if name in self.runs else [1]
             voltages, *powers = zip(*rows, strict=True)
@@ -251,17 +255,18 @@ class Fields:
         ).real / self.machine.ring.revolution_period
         return voltage, power, 0, 0, power
 
-    def _cavity_means(self, name: str, turn: int) -> Iterator[tuple[complex, ...]]:
+    def _cavity_means(self, name: str, turn: int, period: float) -> Iterator[tuple[complex, ...]]:
         """For each cavity: its voltage, and the forward, reflected, wall and beam power."""
-        run, period = self.runs[name], self.machine.ring.revolution_period
-        voltages, currents, induced = run.samples(turn)
+        run = self.runs[name]
+        voltages, currents, means, induced_square = run.samples(turn)
         sums = [self._bunch_sums(k, self.waves, self.forces, -0.5 / self._poles[k].real) for k in run.modes]
-        means, works = voltages.mean(axis=1), np.array([work for work, _ in sums]) / period
+        works = np.array([work / period for work, _ in sums])
         for cavity, whole in zip(run.station.cavities, run.station.wholes, strict=True):
-            beam, main = float((whole.met * whole.voltage @ works[whole.modes]).real), induced[whole.main]
-            within = sums[whole.main][1] / period - np.vdot(main, main).real / main.size
+            beam = float((whole.met * (whole.voltage @ works[whole.modes])).real)
+            within = sums[whole.main][1] / period - induced_square[whole.main]
             powers = whole.powers(cavity, voltages, currents, beam, within * run.schedule.repeats_every_turn)
-            yield whole.voltage @ means[whole.modes], powers.forward.mean(), *powers[1:], beam
+            forward = powers.forward.sum() / powers.forward.size
+            yield whole.voltage @ means[whole.modes], forward, *powers[1:], beam
 
     def _tabulate(self) -> None:
         waves, ring = waves_of(self.machine), self.machine.ring

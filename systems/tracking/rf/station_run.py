@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +10,10 @@ from ....blocks.cavity import held_weights
 from ....blocks.core.arrays import Array, Complex, Integers
 from ...machine.ring import Ring
 from ...machine.station.station import Station
+from ...simulation.internals.calls import Direct
 from ..exchange import Sources
 from .disturbances import Disturbances
-from .field_kernels import Waves
+from .field_kernels import Samples, Waves, sample_means
 from .phase_pickup import PhasePickup
 from .sampling_schedule import Schedule
 from .station_circuit import sample_time_of, station_circuit
@@ -30,14 +30,6 @@ _STATE = (
     "tripped",
     "count",
 )
-
-
-class Samples(NamedTuple):
-    """The means over each sample of a turn, by (mode, sample): of V, of I_g, and of the beam's part of V."""
-
-    voltages: Complex
-    currents: Complex
-    induced: Complex
 
 
 class StationRun:
@@ -66,7 +58,7 @@ class StationRun:
         signals: Sequence[str],
         noise: Disturbances,
     ) -> None:
-        self.modes, self.signals = modes, signals
+        self.modes, self.signals, self._sample_means = modes, signals, Direct(sample_means, strided=True)
         self.sample_time = sample_time_of(station, ring)
         self.schedule = Schedule(ring, self.sample_time, buckets)
         count, columns = len(modes), self.schedule.most_samples + 2
@@ -175,7 +167,7 @@ class StationRun:
     ) -> None:
         """Give the damper, if there is one, its input for `turn`. The rest is as in `PhasePickup.read`."""
         if self.pickup is not None:
-            phases = self.inputs[len(self.modes)].copy()
+            phases = self.inputs[len(self.modes)].copy()  # The kernel takes no strided lane.
             self.pickup.read(before, after, share, sample, int(self.count), phases)
             if self._phase_noise is not None and turn >= 0:
                 self.pickup.add(self._phase_noise(turn), after.charge, sample, phases)
@@ -183,15 +175,11 @@ class StationRun:
 
     def samples(self, turn: int) -> Samples:
         """Those of `turn`, which has just been run."""
-        count, rows = int(self.count), 3 * len(self.modes)
-        first = int(count > 0 and self.schedule.wait(turn + 1) == 0)
-        last = max(first + count, 1)
-        # numpy is slower on one lane of a group's array than on a copy, and rounds its sums otherwise.
-        start, drive, offset = (self.outputs[k:rows:3, first:last].copy() for k in range(3))
-        induced = self.inputs[: len(self.modes), first + 1 : last + 1].copy()
-        of_start, of_drive, to_current = self._weights
-        own = self._drives_and_tuners[: len(self.modes), first:last] - self.steps[:, 3:4] * offset
-        return Samples(induced + offset + of_start * start + of_drive * drive, own * to_current, induced)
+        count, modes = int(self.count), len(self.modes)
+        first, size = int(count > 0 and self.schedule.wait(turn + 1) == 0), max(count, 1)
+        result = Samples(*np.empty((2, modes, size), complex), np.empty(modes, complex), np.empty(modes))
+        self._sample_means(self.inputs, self.outputs, self._drives_and_tuners, self._weights, first, *result)
+        return result
 
     @property
     def _drives_and_tuners(self) -> Complex:
@@ -212,8 +200,10 @@ class StationRun:
                 for w, m in zip(held, modes, strict=True)
             ]
         )
-        weights = [(w[1], w[2] * time, bool(m.share) / m.residue) for w, m in zip(held, modes, strict=True)]
-        self._weights = np.transpose(weights)[:, :, None]
+        weights = [
+            (w[1], w[2] * time, bool(m.share) / m.residue, m.pole) for w, m in zip(held, modes, strict=True)
+        ]
+        self._weights = np.array(weights, complex)
 
     def point_tables_at(self, sample: int) -> None:
         """Let the feed-forward tables and the slow blocks run as if the next sample had this number."""
