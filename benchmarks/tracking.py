@@ -3,8 +3,12 @@
 Run it alone: `python benchmarks/tracking.py`. It needs the extras `at` and `mbtrack2`. Name parts
 to run only those: against_peers, strides, simulator, scaling or start_and_memory.
 `--quick` keeps the least of two times, not of five.
+
+`python benchmarks/tracking.py --against FOLDER` instead sets the turns of 2 to 48 stations beside those of
+another checkout. It takes under two minutes, and needs no extra.
 """
 
+import json
 import os
 import subprocess
 import sys
@@ -12,13 +16,16 @@ import tempfile
 import time
 import timeit
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-import peers
+from checkouts import environment_of
 from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
@@ -86,6 +93,8 @@ def loop_by_hand(
 
 def against_peers() -> None:
     """Like for like: every code moves its particles in every turn."""
+    import peers  # It needs the extras, which the other parts do not.
+
     print(f"{'ns for a particle and turn':28} ringloop   bare     pyAT mbtrack2  /pyAT  target  /faster")
     for machine, particles, turns, pyat_turns, mbtrack2_turns, target in (
         (TIMING, 10_000, 1000, 6, 10, 90),
@@ -167,6 +176,79 @@ def strides() -> None:
         print(f"{label}: {plain / strided:.1f} times as fast{target}")
 
 
+def divided(counts: tuple[int, int]) -> Machine:
+    """PETRA IV with so many main and harmonic stations. No two have the same detuning or the same gains."""
+    stations = []
+    for whole, count in zip(BRIGHTNESS.stations.values(), counts, strict=True):
+        for k, factor in enumerate(1 + 0.02 * (np.arange(count) - (count - 1) / 2) / count):
+            cavity, voltage = whole.cavity, whole.voltage / count
+            cavity = replace(
+                cavity, shunt_impedance=cavity.shunt_impedance / count, detuning=factor * cavity.detuning
+            )
+            controller = whole.controller if count == 1 else float(factor) * whole.controller
+            stations.append(
+                replace(whole, name=f"{whole.name}{k}", voltage=voltage, cavity=cavity, controller=controller)
+            )
+    return replace(BRIGHTNESS, stations=stations)
+
+
+def serve() -> None:
+    """For each case on the standard input, print the CPU time of a turn and that of the start.
+
+    The start of many stations takes as long as thousands of turns, so the two are timed apart. A turn's time
+    is from the quickest stretch of 50 turns, with its record, that the run has.
+    """
+    recorder, times = sys.modules[track.__module__].Recorder, []
+    record = recorder.record_moments
+
+    def timed(self: Any) -> None:
+        record(self)
+        times.append(time.process_time())
+
+    recorder.record_moments = timed
+    for line in sys.stdin:
+        (counts, particles, turns), began = json.loads(line), time.process_time()
+        times.clear()
+        assert ours(divided(counts), particles)(turns).status == "finished"
+        print(json.dumps([np.diff(times).min() / 50, times[0] - began]), flush=True)
+
+
+def against_checkout(checkout: Path) -> None:
+    """A process for each version, of which one works at a time. The least of three times counts."""
+    cases = {
+        "2 stations, rigid": ((1, 1), 1, 4000),
+        "19 stations, rigid": ((1, 18), 1, 1000),
+        "24 + 24 stations, rigid": ((24, 24), 1, 1000),
+        "2 stations, 1920 x 10000": ((1, 1), 10_000, 50),
+    }
+    least = np.full((len(cases), 2, 2), np.nan)
+    with ExitStack() as stack:
+        command, pipes = (
+            [sys.executable, __file__, "--serve"],
+            {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE},
+        )
+        workers = [
+            stack.enter_context(
+                subprocess.Popen(command, env=stack.enter_context(environment_of(folder)), text=True, **pipes)
+            )
+            for folder in (Path(__file__).parents[1], checkout)
+        ]
+        for _, (row, case), (column, worker) in product(
+            range(3), enumerate(cases.values()), enumerate(workers)
+        ):
+            if column and case[0] == (24, 24):
+                continue  # Their yardstick is the other version's two stations.
+            print(json.dumps(case), file=worker.stdin, flush=True)
+            least[row, column] = np.fmin(least[row, column], json.loads(worker.stdout.readline()))
+    print(f"{'PETRA IV':26} µs a turn    there  times as fast  target  s to start  there")
+    for label, target, ((own, start), (other, other_start)) in zip(
+        cases, (1.6, 3, "", 1), least, strict=True
+    ):
+        turn = f"{1e6 * own:10.1f}{1e6 * other:9.1f}{other / own:15.2f}{target:>8}"
+        print(f"{label:26}{turn}{start:12.2f}{other_start:7.2f}".replace("nan", "  -"))
+    print(f"24 + 24 stations cost {least[2, 0, 0] / least[0, 1, 0]:.1f} times what 2 cost there (at most 8)")
+
+
 def first_turn(particles: int, **environment: str) -> tuple[float, float]:
     """The time from the launch of a process to the end of its first turn, and its peak memory in bytes."""
     start, command = time.perf_counter(), [sys.executable, "-c", ONE_TURN_SCRIPT, str(particles)]
@@ -193,8 +275,13 @@ def main() -> None:
     os.environ["OMP_NUM_THREADS"] = "1"
     parts = {part.__name__: part for part in (against_peers, strides, simulator, scaling, start_and_memory)}
     with threadpool_limits(1):
-        for name in [name for name in sys.argv[1:] if name != "--quick"] or parts:
-            parts[name]()
+        if "--serve" in sys.argv:
+            serve()
+        elif "--against" in sys.argv:
+            against_checkout(Path(sys.argv[-1]))
+        else:
+            for name in [name for name in sys.argv[1:] if name != "--quick"] or parts:
+                parts[name]()
 
 
 if __name__ == "__main__":
