@@ -136,7 +136,9 @@ class Engine:
             first, (former, move) = self.turn, self._moves.around(self.turn)
             self.turn = min(move, stop - 1)
             turns = Passages(move - first, move - self.turn, move - former)
-            self.fields.run(self._former, self.sources, first, turns, keep=self.turn + 1 == stop)
+            self.fields.run(self._former, self.sources, first, turns, self.fields.forces)
+            if self.turn + 1 == stop:
+                self.fields.keep(self._former, self.sources, turns)
             if self.turn == move:
                 span = self._moves.around(move + 1)[1] - move
                 leap = Leap(float(span), (turns.span + span) / 2, math.exp(-span * damping), True)
@@ -228,9 +230,13 @@ class Engine:
     def _step_every_turn(self, stop: int, measure: bool, leap: Leap) -> None:
         """A stride of 1, without the strides' bookkeeping, which is a tenth of a turn of rigid bunches."""
         fields, sources, one_turn = self.fields, self.sources, Passages(0, 0, 1)
+        usual = fields.at_centroids if isinstance(self.bunches, RigidBunches) else fields.forces
         for turn in range(self.turn, stop):
-            fields.run(sources, sources, turn, one_turn, turn + 1 == stop)
-            self.bunches.move(fields.forces, sources, leap, turn, measure and turn + 1 == stop)
+            last = turn + 1 == stop
+            fields.run(sources, sources, turn, one_turn, forces := fields.forces if last else usual)
+            if last:
+                fields.keep(sources, sources, one_turn)
+            self.bunches.move(forces, sources, leap, turn, measure and last)
             self._share()
             self.turn += 1
 

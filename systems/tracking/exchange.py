@@ -49,7 +49,8 @@ class Forces(NamedTuple):
     voltage : ndarray, shape (waves, bunches)
         Each wave in V as the bunch's bucket passes, without the bunch's own part.
     slope : ndarray, shape (waves, bunches)
-        In V/s: the generator goes on driving its cavity while the bunch passes.
+        In V/s: the generator goes on driving its cavity while the bunch passes. A rigid bunch needs it only
+        at its centroid τ, so it may have no rows, and `voltage` then holds voltage + slope τ.
     constant : ndarray, shape (bunches,)
         In V: the bunch-by-bunch feedback's kick, less the loss to radiation.
     """

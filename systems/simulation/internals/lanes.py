@@ -53,10 +53,15 @@ def _spread(context: Context, builder: Builder, value: Value, kind: NumbaType, w
     return pick(builder, first, empty, [0] * WIDTH)
 
 
+def _element(context: Context, builder: Builder, kind: NumbaType, at: Sequence[Value]) -> Value:
+    """A pointer to the number `at` (array, flat index)."""
+    return builder.gep(context.make_array(kind)(context, builder, at[0]).data, [at[1]])
+
+
 def _address(context: Context, builder: Builder, kind: NumbaType, at: Sequence[Value], count: int) -> Value:
     """A pointer to `count` numbers `at` (array, flat index)."""
-    element = builder.gep(context.make_array(kind)(context, builder, at[0]).data, [at[1]])
-    return builder.bitcast(element, ir.VectorType(context.get_value_type(kind.dtype), count).as_pointer())
+    vector = ir.VectorType(context.get_value_type(kind.dtype), count)
+    return builder.bitcast(_element(context, builder, kind, at), vector.as_pointer())
 
 
 @intrinsic
@@ -79,12 +84,6 @@ def store(typing: Context, array: NumbaType, index: NumbaType, value: NumbaType)
     return types.none(array, types.intp, Lanes(array.dtype)), generate
 
 
-def _complex_numbers(context: Context, builder: Builder, kind: NumbaType, at: Sequence[Value]) -> Value:
-    """A pointer to the parts of `WIDTH` complex numbers `at` (array, flat index)."""
-    element = builder.gep(context.make_array(kind)(context, builder, at[0]).data, [at[1]])
-    return builder.bitcast(element, _PARTS.as_pointer())
-
-
 def _copy_numbers(builder: Builder, target: Value, source: Value, count: Value) -> None:
     """The first `count`, fewer than `WIDTH`. A call to memcpy would cost the loop around it its registers."""
     pair = ir.VectorType(ir.DoubleType(), 2).as_pointer()
@@ -100,7 +99,8 @@ def load_complex(typing: Context, array: NumbaType, index: NumbaType, count: Num
     result = types.UniTuple(Lanes(types.float64), 2)
 
     def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
-        numbers, count = _complex_numbers(context, builder, array, arguments), arguments[2]
+        numbers = builder.bitcast(_element(context, builder, array, arguments), _PARTS.as_pointer())
+        count = arguments[2]
         spare, source = cgutils.alloca_once(builder, _PARTS), cgutils.alloca_once_value(builder, numbers)
         with cgutils.if_unlikely(builder, builder.icmp_signed("<", count, count.type(WIDTH))):
             builder.store(_PARTS(None), spare)
@@ -120,7 +120,8 @@ def store_complex(
     """Write complex numbers at a flat index, from their `parts` (Re, Im), but only the first `count`."""
 
     def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> None:
-        numbers, count = _complex_numbers(context, builder, array, arguments), arguments[2]
+        numbers = builder.bitcast(_element(context, builder, array, arguments), _PARTS.as_pointer())
+        count = arguments[2]
         real, imaginary = cgutils.unpack_tuple(builder, arguments[3])
         paired = pick(builder, real, imaginary, [k // 2 + k % 2 * WIDTH for k in range(2 * WIDTH)])
         spare = cgutils.alloca_once(builder, _PARTS)
@@ -139,7 +140,7 @@ def prefetch(typing: Context, array: NumbaType, index: NumbaType) -> Intrinsic:
     """Start to bring a flat index into the cache. One beyond the array does no harm."""
 
     def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> None:
-        byte = builder.bitcast(_address(context, builder, array, arguments, 1), cgutils.voidptr_t)
+        byte = builder.bitcast(_element(context, builder, array, arguments), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [byte.type, INDEX, INDEX, INDEX])
         reading, nearest_cache, data = INDEX(0), INDEX(3), INDEX(1)
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -214,6 +215,20 @@ def neighbours(typing: Context, table: NumbaType, indices: NumbaType, first: Num
         return context.make_tuple(builder, result, halves)
 
     return result(table, indices, types.intp), generate
+
+
+def add_product(builder: Builder, total: Value, first: Value, second: Value) -> Value:
+    """The code for total + first * second in vectors of doubles, fused wherever the processor can."""
+    kind = ir.FunctionType(total.type, [total.type] * 3)
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{total.type.count}f64")
+    return builder.call(function, [first, second, total])
+
+
+@intrinsic
+def product_added(typing: Context, total: NumbaType, first: NumbaType, second: NumbaType) -> Intrinsic:
+    """total + first * second. With the operators, the compiler would choose whether to round the product."""
+    kind = Lanes(types.float64)
+    return kind(kind, kind, kind), lambda _, builder, __, given: add_product(builder, *given)
 
 
 def _elementwise(on_floats: Operation | None, on_integers: Operation | None) -> Generate:

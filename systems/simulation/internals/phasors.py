@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .lanes import pick
+from .lanes import add_product, pick
 from .names import INDEX, Builder, Context, Intrinsic, NumbaType, Signature, Value, intrinsic
 
 Phasors: TypeAlias = Any
@@ -124,16 +124,17 @@ def gather(typing: Context, array: NumbaType, rows: NumbaType, column: NumbaType
 def scatter(
     typing: Context, array: NumbaType, rows: NumbaType, column: NumbaType, value: NumbaType
 ) -> Intrinsic:
-    """array[rows, column] = value, for a tuple of `rows`."""
+    """array[rows, column] = value, for a tuple of `rows`. A tuple of values fills that many columns."""
+    several = isinstance(value, types.UniTuple)
 
     def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> None:
+        columns = cgutils.unpack_tuple(builder, arguments[3]) if several else [arguments[3]]
         for k, row in enumerate(cgutils.unpack_tuple(builder, arguments[1])):
-            pair = pick(builder, arguments[3], arguments[3], (2 * k, 2 * k + 1))
-            builder.store(
-                pair, _address(context, builder, array, (arguments[0], row, arguments[2]), 1), align=8
-            )
+            numbers = _join(builder, [pick(builder, lanes, lanes, (2 * k, 2 * k + 1)) for lanes in columns])
+            first = _address(context, builder, array, (arguments[0], row, arguments[2]), 1)
+            builder.store(numbers, builder.bitcast(first, numbers.type.as_pointer()), align=8)
 
-    return types.none(array, _rows(rows), types.intp, _Phasors(len(rows))), generate
+    return types.none(array, _rows(rows), types.intp, value), generate
 
 
 @intrinsic
@@ -158,13 +159,6 @@ def write(
     return types.none(array, types.intp, types.intp, value), generate
 
 
-def _add_product(builder: Builder, total: Value, first: Value, second: Value) -> Value:
-    """Part by part. It is fused wherever the processor can, and not where the compiler sees fit."""
-    kind = ir.FunctionType(total.type, [total.type] * 3)
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{total.type.count}f64")
-    return builder.call(function, [first, second, total])
-
-
 def _in_both_parts(builder: Builder, value: Value, part: int) -> Value:
     return pick(builder, value, value, [k // 2 * 2 + part for k in range(value.type.count)])
 
@@ -172,9 +166,9 @@ def _in_both_parts(builder: Builder, value: Value, part: int) -> Value:
 def _multiply_add(builder: Builder, total: Value, gain: Value, signal: Value) -> Value:
     """total + Re g (Re x, Im x) + Im g (-Im x, Re x), in half the instructions of numba's own product."""
     count, (real, imaginary) = total.type.count, (_in_both_parts(builder, gain, part) for part in (0, 1))
-    signed = builder.fmul(imaginary, total.type([-1.0, 1.0] * (count // 2)))
+    signed = pick(builder, builder.fneg(imaginary), imaginary, [k + k % 2 * count for k in range(count)])
     swapped = pick(builder, signal, signal, [k ^ 1 for k in range(count)])
-    return _add_product(builder, _add_product(builder, total, real, signal), signed, swapped)
+    return add_product(builder, add_product(builder, total, real, signal), signed, swapped)
 
 
 @intrinsic
@@ -188,7 +182,7 @@ def real_multiply_add(typing: Context, total: NumbaType, gain: NumbaType, signal
     """total + Re gain * signal: `multiply_add` for real gains, with the same result in half the time."""
 
     def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
-        return _add_product(builder, arguments[0], _in_both_parts(builder, arguments[1], 0), arguments[2])
+        return add_product(builder, arguments[0], _in_both_parts(builder, arguments[1], 0), arguments[2])
 
     return total(total, total, total), generate
 
@@ -199,7 +193,7 @@ def scaled_add(typing: Context, total: NumbaType, gain: NumbaType, signal: Numba
 
     def generate(context: Context, builder: Builder, _: Signature, arguments: Sequence[Value]) -> Value:
         first = builder.insert_element(arguments[0], arguments[1], INDEX(0))
-        return _add_product(
+        return add_product(
             builder, arguments[0], pick(builder, first, first, [0] * first.type.count), arguments[2]
         )
 
@@ -209,7 +203,7 @@ def scaled_add(typing: Context, total: NumbaType, gain: NumbaType, signal: Numba
 @intrinsic
 def squares_add(typing: Context, total: NumbaType, signal: NumbaType) -> Intrinsic:
     """total + (Re signal)² + i (Im signal)²."""
-    return total(total, total), lambda _, builder, __, given: _add_product(builder, *given, given[1])
+    return total(total, total), lambda _, builder, __, given: add_product(builder, *given, given[1])
 
 
 @intrinsic

@@ -17,7 +17,16 @@ from ...machine.machine import Machine
 from ...machine.wakes import waves_of
 from ...simulation.compiling import aligned, kernel, part
 from ...simulation.internals.calls import Direct
-from ...simulation.internals.lanes import WIDTH, Vector, load, load_complex, spread, store, store_complex
+from ...simulation.internals.lanes import (
+    WIDTH,
+    Vector,
+    load,
+    load_complex,
+    product_added,
+    spread,
+    store,
+    store_complex,
+)
 from ..exchange import Forces, Leap, Sources
 from .bunches import NO_FORCES, STILL, Bunches
 from .grid import REACH, Grid, slip, smoothed_wake
@@ -51,7 +60,7 @@ class Rigid(NamedTuple):
     exponent, leader, near : shapes (waves,), (waves,) and (waves, terms)
         Each wave's p, its leader, and the Taylor coefficients of exp((p - the leader's p) τ), highest first.
     shape : shape (waves, 2, width)
-        Re and Im of ⟨exp(p (τ - centroid))⟩. If all bunches have the same, it has one vector of them.
+        Re and Im of ⟨exp(p (τ - centroid))⟩. It is empty for points.
     origin, reach
         A bunch is lost at `reach` s from `origin`.
     kick_scale
@@ -120,11 +129,18 @@ def _add_force(rigid: Rigid, wave: int, forces: Forces, with_slope: bool) -> Non
     for at in range(0, rows, WIDTH):
         tau, (real, imaginary, _) = load(rigid.tau, at), _form_factor(rigid, wave, leader, near, at)
         a, b = load_complex(forces.voltage, first + at, rows - at)
-        c, d = load_complex(forces.slope, first + at, rows - at)
-        store(rigid.voltage, at, load(rigid.voltage, at) + ((a + c * tau) * real - (b + d * tau) * imaginary))
         if with_slope:
             slope = (a * p.real - b * p.imag) * real - (a * p.imag + b * p.real) * imaginary
             store(rigid.slope, at, load(rigid.slope, at) + slope)
+        if len(forces.slope):
+            # It must be rounded as the stations round it, or the turns that are recorded would show.
+            c, d = load_complex(forces.slope, first + at, rows - at)
+            a, b = product_added(a, c, tau), product_added(b, d, tau)
+        store(
+            rigid.voltage,
+            at,
+            product_added(product_added(load(rigid.voltage, at), a, real), 0 - b, imaginary),
+        )
 
 
 @part
@@ -153,7 +169,7 @@ def _form_factor(
 
     With many stations, working it out twice in a turn is faster than fetching it from memory.
     """
-    tau, count, shapes = load(rigid.tau, at), rigid.tau.size, rigid.shape.shape[2]
+    tau, count = load(rigid.tau, at), rigid.tau.size
     a, b = spread(near[0].real, tau), spread(near[0].imag, tau)
     for term in near[1:]:
         a, b = a * tau + term.real, b * tau + term.imag
@@ -161,9 +177,12 @@ def _form_factor(
         load(rigid.exponentials, 2 * leader * count + at),
         load(rigid.exponentials, (2 * leader + 1) * count + at),
     )
-    real, imaginary, place = a * c - b * d, a * d + b * c, 2 * wave * shapes + (at if shapes > WIDTH else 0)
-    even, odd = load(rigid.shape, place), load(rigid.shape, place + shapes)
-    return real * even - imaginary * odd, real * odd + imaginary * even, real * real + imaginary * imaginary
+    real, imaginary = a * c - b * d, a * d + b * c
+    squared = real * real + imaginary * imaginary
+    if not rigid.shape.size:
+        return real, imaginary, squared
+    even, odd = load(rigid.shape, 2 * wave * count + at), load(rigid.shape, (2 * wave + 1) * count + at)
+    return real * even - imaginary * odd, real * odd + imaginary * even, squared
 
 
 @part
@@ -255,8 +274,6 @@ class RigidBunches(Bunches):
         )
         shape = aligned((len(waves), 2, self.tau.size), float)
         shape[:, 0, : self.rows], shape[:, 1, : self.rows] = self.shape.real.T, self.shape.imag.T
-        if self.rows and (self.shape == self.shape[0]).all():
-            shape = shape[..., :1].repeat(WIDTH, axis=2)
         self.kernel_data = Rigid(
             tau=self.tau,
             speed=self.speed,
@@ -272,7 +289,7 @@ class RigidBunches(Bunches):
             exponent=exponents.astype(complex),
             leader=leader,
             near=_taylor(exponents - leaders[leader], _NEAR_TERMS),
-            shape=shape,
+            shape=shape[:0] if self.points else shape,
             origin=self.grid.origin,
             reach=reach,
             kick_scale=self._slip / machine.ring.energy_voltage,

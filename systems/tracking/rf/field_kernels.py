@@ -191,7 +191,7 @@ def run_stations(
         )
     squares, total = zeros(lanes), 0.0
     for mode in range(modes):
-        squares = squares + _write_forces(mode, shifted(lanes, mode), sampling, forces)
+        squares = squares + _write_forces(mode, shifted(lanes, mode), sampling, after.centroid, forces)
     for k in range(len(lanes)):
         sampling.squares[k] = lane(squares, k).real + lane(squares, k).imag
         total += sampling.squares[k]
@@ -258,22 +258,47 @@ def _sample_beam(
 
 
 @part
-def _write_forces(mode: int, rows: Rows, sampling: Sampling, forces: Forces) -> Phasors:
-    """The beam's part at each bunch, and the generator's: start + head (λ start + drive), with the offset.
+def _write_forces(mode: int, rows: Rows, sampling: Sampling, centroid: Real, forces: Forces) -> Phasors:
+    """Returns the `squares_add` of the generator's part over the bunches.
 
-    Returns the latter's `squares_add` over the bunches.
+    The stores take most of the time. So `forces` with no slope, which are those of nearly all turns of rigid
+    bunches, are written for two bunches at once.
     """
-    outputs, pole, squares = sampling.outputs, read(sampling.steps, mode, 3, rows), zeros(rows)
-    against = zeros(rows) - pole
-    for bunch in range(np.uint64(len(sampling.sample))):
-        k, head = sampling.sample[bunch], read(sampling.head, mode, sampling.delay[bunch], rows)
-        start, drive = read(outputs, 3 * mode, k, rows), read(outputs, 3 * mode + 1, k, rows)
-        offset = read(outputs, 3 * mode + 2, k, rows)
-        voltage = multiply_add(start + offset, head, multiply_add(drive, pole, start))
-        scatter(forces.voltage, rows, bunch, read(sampling.induced, mode, bunch, rows) + voltage)
-        scatter(forces.slope, rows, bunch, multiply_add(drive, against, offset))
-        squares = squares_add(squares, voltage)
+    pole, squares, count = read(sampling.steps, mode, 3, rows), zeros(rows), len(sampling.sample)
+    paired = 0 if len(forces.slope) else count - count % 2
+    for bunch in range(np.uint64(0), np.uint64(paired), np.uint64(2)):
+        following = bunch + np.uint64(1)
+        voltage, slope, squares = _force(mode, rows, sampling, bunch, pole, squares)
+        first = scaled_add(voltage, centroid[bunch], slope)
+        voltage, slope, squares = _force(mode, rows, sampling, following, pole, squares)
+        scatter(forces.voltage, rows, bunch, (first, scaled_add(voltage, centroid[following], slope)))
+    for bunch in range(np.uint64(paired), np.uint64(count)):
+        voltage, slope, squares = _force(mode, rows, sampling, bunch, pole, squares)
+        if len(forces.slope):
+            scatter(forces.slope, rows, bunch, slope)
+        else:
+            voltage = scaled_add(voltage, centroid[bunch], slope)
+        scatter(forces.voltage, rows, bunch, voltage)
     return squares
+
+
+@part
+def _force(
+    mode: int, rows: Rows, sampling: Sampling, bunch: np.uint64, pole: Phasors, squares: Phasors
+) -> tuple[Phasors, Phasors, Phasors]:
+    """The voltage and the slope at one bunch, and the `squares` with its own added.
+
+    The voltage is the beam's part and the generator's: start + head (λ start + drive), with the offset.
+    """
+    outputs, k = sampling.outputs, sampling.sample[bunch]
+    start, drive = read(outputs, 3 * mode, k, rows), read(outputs, 3 * mode + 1, k, rows)
+    offset, head = (
+        read(outputs, 3 * mode + 2, k, rows),
+        read(sampling.head, mode, sampling.delay[bunch], rows),
+    )
+    driven = multiply_add(start + offset, head, multiply_add(drive, pole, start))
+    slope = multiply_add(drive, zeros(rows) - pole, offset)
+    return read(sampling.induced, mode, bunch, rows) + driven, slope, squares_add(squares, driven)
 
 
 @kernel

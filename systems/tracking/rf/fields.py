@@ -87,6 +87,7 @@ class Fields:
         self._kick, self._misreading = noise.by_bunch(None, "kick"), noise.by_bunch(None, "feedback")
         self.switched_off = np.zeros(len(waves), bool)
         self.forces = Forces.zeros(len(waves), buckets.size)
+        self.at_centroids = self.forces._replace(slope=self.forces.slope[:0])
         jump, steady, level, level_before = np.zeros((4, len(waves)), complex)
         gaps = np.diff(buckets, append=buckets[0] + machine.ring.harmonic_number)
         self._gaps, gap = np.unique(gaps, return_inverse=True)
@@ -169,18 +170,16 @@ class Fields:
             run.start(waves, sources, turn := first_turn(run, ripples and name not in unsettled))
             by_turn.setdefault(turn, []).append(run)
         for turn, runs in by_turn.items():
-            largest = max(largest, *(group.settle(sources, turn) for group in self._group(runs)))
-        self._keep(waves, sources, sources, 0.0)
+            largest = max(largest, *(group.settle(sources, self.forces, turn) for group in self._group(runs)))
+        self.keep(sources, sources, Passages(0, 0, 1))
         self.limit[...], self._grouped = _RUNAWAY * largest, False
 
-    def run(self, before: Sources, after: Sources, turn: int, turns: Passages, keep: bool) -> None:
-        """Step through `turns`, the first of which is `turn`, and leave the `forces` of the last.
+    def run(self, before: Sources, after: Sources, turn: int, turns: Passages, forces: Forces) -> None:
+        """Step through `turns`, the first of which is `turn`, and write the `forces` of the last.
 
-        `before` and `after` are the sources at the particles' former move and at their next one. `summary`
-        and `state` need a copy of the last turn's sources, which is made only if `keep` is set.
+        `before` and `after` are the sources at the particles' former move and at their next one. `forces`
+        are `self.forces`, or `at_centroids` for rigid bunches if no `summary` or `state` follows.
         """
-        if keep:
-            self._keep(self.waves, before, after, turns.last / turns.span)
         if self._undriven.size:
             self._ring(self._undriven, self.waves, before, after, self.forces, turns)
         last = turn + turns.first - turns.last
@@ -192,9 +191,9 @@ class Fields:
             self._grouped = True
         limit = float(self.limit)
         for group in self._groups.values():
-            if not group.run(before, after, turn, turns) < limit:
+            if not group.run(before, after, forces, turn, turns) < limit:
                 for lane in np.flatnonzero(~(group.sizes < limit)):
-                    self._keep(self.waves, before, after, turns.last / turns.span)
+                    self.keep(before, after, turns)
                     raise Diverged(f"the station {group.runs[lane].station.name!r}")
         if self.feedback is not None:
             offsets = after.centroid - self.reference
@@ -207,12 +206,16 @@ class Fields:
             if not cmath.isfinite(
                 self.feedback.run(0, kicks.size, offsets.reshape(1, -1).astype(complex), kicks)
             ):
-                self._keep(self.waves, before, after, turns.last / turns.span)
+                self.keep(before, after, turns)
                 raise Diverged("the bunch-by-bunch feedback")
             self.forces.constant[:] = kicks[0, -self.buckets.size :].real - self.machine.ring.loss_voltage
         if self._kick is not None:
             rest = -self.machine.ring.loss_voltage if self.feedback is None else self.forces.constant
             self.forces.constant[:] = rest + self._kick(last).real
+
+    def keep(self, before: Sources, after: Sources, turns: Passages) -> None:
+        """Copy the sources of the last of `turns`, which `summary` and `state` need."""
+        self._keep(self.waves, before, after, turns.last / turns.span)
 
     def summary(self, turn: int) -> tuple[Real, Real]:
         """The `STATION_RECORDS` as means over `turn`, which has just been run.
@@ -243,7 +246,7 @@ class Fields:
         former, self._groups = self._groups, {}
         for members in alike(runs):
             key = tuple(run.program for run in members)
-            self._groups[key] = former.get(key) or StationGroup(members, self.waves, self.forces, self._room)
+            self._groups[key] = former.get(key) or StationGroup(members, self.waves, self._room)
         return self._groups.values()
 
     def _ideal_means(self, name: str) -> tuple[complex, ...]:

@@ -44,14 +44,14 @@ class StationGroup:
     ----------
     runs
         At most `MOST_LANES`.
-    waves, forces
+    waves
         Those of the machine, with its present numbers.
     room : ndarray, shape (modes × bunches × `MOST_LANES`,) or longer
         To work in. All groups share it, so that it stays in the processor's cache.
     """
 
-    def __init__(self, runs: Sequence[StationRun], waves: Waves, forces: Forces, room: Complex) -> None:
-        self.runs, self.schedule, self._waves, self._forces = runs, runs[0].schedule, waves, forces
+    def __init__(self, runs: Sequence[StationRun], waves: Waves, room: Complex) -> None:
+        self.runs, self.schedule, self._waves = runs, runs[0].schedule, waves
         self._program, self._run_stations = ProgramGroup([run.program for run in runs]), Direct(run_stations)
         self._lanes = tuple(run.modes.start for run in runs)
         shape = len(runs[0].modes), waves.gap.size, len(runs)
@@ -75,7 +75,7 @@ class StationGroup:
         """For each station, the rms in V of its generator's part as the bunches of the last turn passed."""
         return np.sqrt(self._arrays["squares"] / self._waves.gap.size)
 
-    def run(self, before: Sources, after: Sources, turn: int, turns: Passages) -> float:
+    def run(self, before: Sources, after: Sources, forces: Forces, turn: int, turns: Passages) -> float:
         """Step through `turns`, the first of which is `turn`. Returns a bound on the `sizes`, or NaN."""
         each = [turns]
         if turns.first > turns.last and (self._dampers or not self.schedule.repeats_every_turn):
@@ -88,7 +88,7 @@ class StationGroup:
             for run in self._dampers:
                 run.read_phases(before, after, passages.first / passages.span, sampling.sample, turn)
             squares = self._run_stations(
-                address, arrays, sampling, self._lanes, self._waves, before, after, self._forces, passages
+                address, arrays, sampling, self._lanes, self._waves, before, after, forces, passages
             )
             turn += 1
         for run in self._with_steps:
@@ -96,7 +96,7 @@ class StationGroup:
                 run.program.warn_of_states()
         return math.sqrt(squares / after.centroid.size)
 
-    def settle(self, sources: Sources, turn: int) -> float:
+    def settle(self, sources: Sources, forces: Forces, turn: int) -> float:
         """Step from `turn` up to turn 0 with bunches that do not move. Returns the largest of the `sizes`.
 
         A station whose ripple has settled sooner keeps the state that it had then.
@@ -109,22 +109,22 @@ class StationGroup:
         level, settled = waves.level[rows], dict[int, list[Array]]()
         while turn < 0 and len(settled) < len(self.runs):
             before, more = starts.copy(), min(-turn % _CHECKED_EVERY, -1 - turn)
-            self.run(sources, sources, turn, Passages(more, 0, _CHECKED_EVERY))
+            self.run(sources, sources, forces, turn, Passages(more, 0, _CHECKED_EVERY))
             waves.level[rows], turn = level, turn + more + 1
             for lane in range(len(self.runs)) if self.schedule.repeats_every_turn else ():
                 now, then = starts[:, lane], before[:, lane]
                 if lane not in settled and abs(now - then).max() <= _SETTLED * abs(then).max():
-                    settled[lane] = [array.copy() for array in self._results(lane)]
+                    settled[lane] = [array.copy() for array in self._results(lane, forces)]
         for lane, kept in settled.items():
-            for array, values in zip(self._results(lane), kept, strict=True):
+            for array, values in zip(self._results(lane, forces), kept, strict=True):
                 array[...] = values
         for run in self.runs:
             run.point_tables_at(0)
         return max(0.0, *self.sizes.tolist())
 
-    def _results(self, lane: int) -> list[Array]:
+    def _results(self, lane: int, forces: Forces) -> list[Array]:
         """All that stepping changes for one station, but for the level of its waves."""
-        run, shared = self.runs[lane], (self._waves.level_before, self._forces.voltage, self._forces.slope)
+        run, shared = self.runs[lane], (self._waves.level_before, forces.voltage, forces.slope)
         own = [array[run.modes.start : run.modes.stop] for array in shared]
         return [*run.state().values(), *own, self._arrays["squares"][..., lane]]
 

@@ -95,6 +95,8 @@ def test_unequal_stations_with_their_own_events_do_together_what_they_do_alone(m
     events = [KICK, *gains, OpenLoop(5, "s1"), CloseLoop(12, "s1"), Trip(20, "s2")]
     assert lanes_of(machine) == [3]
     run = assert_the_same_alone(monkeypatch, machine, events=events, rigid_shape="equilibrium")
+    seldom = track(machine, 30, 1, record_every=15, events=events, rigid_shape="equilibrium")
+    xr.testing.assert_equal(seldom, run.sel(turn=seldom.turn))
     assert (run.generator_power[-1] > 0).values.tolist() == [True, True, False]
 
 
