@@ -185,7 +185,7 @@ def divided(counts: tuple[int, int]) -> Machine:
             cavity = replace(
                 cavity, shunt_impedance=cavity.shunt_impedance / count, detuning=factor * cavity.detuning
             )
-            controller = whole.controller if count == 1 else float(factor) * whole.controller
+            controller = whole.controller if counts == (1, 1) else float(factor) * whole.controller
             stations.append(
                 replace(whole, name=f"{whole.name}{k}", voltage=voltage, cavity=cavity, controller=controller)
             )
@@ -196,25 +196,32 @@ def serve() -> None:
     """For each case on the standard input, print the CPU time of a turn and that of the start.
 
     The start of many stations takes as long as thousands of turns, so the two are timed apart. A turn's time
-    is from the quickest stretch of 50 turns, with its record, that the run has.
+    is that in the run's quickest batch of turns, and a fiftieth of its quickest record.
     """
-    recorder, times = sys.modules[track.__module__].Recorder, []
-    record = recorder.record_moments
+    module, turn_times, record_times, ends = sys.modules[track.__module__], [], [], []
+    advance, record = module.Engine.advance, module.Recorder.record_moments
 
-    def timed(self: Any) -> None:
-        record(self)
-        times.append(time.process_time())
+    def timed_advance(engine: Any, stop: int, measure: bool) -> None:
+        turns, began = stop - engine.turn, time.process_time()
+        advance(engine, stop, measure)
+        turn_times.append((time.process_time() - began) / turns)
 
-    recorder.record_moments = timed
+    def timed_record(recorder: Any) -> None:
+        began = time.process_time()
+        record(recorder)
+        ends.append(time.process_time())
+        record_times.append(ends[-1] - began)
+
+    module.Engine.advance, module.Recorder.record_moments = timed_advance, timed_record
     for line in sys.stdin:
         (counts, particles, turns), began = json.loads(line), time.process_time()
-        times.clear()
+        turn_times[:] = record_times[:] = ends[:] = []
         assert ours(divided(counts), particles)(turns).status == "finished"
-        print(json.dumps([np.diff(times).min() / 50, times[0] - began]), flush=True)
+        print(json.dumps([min(turn_times) + min(record_times) / 50, ends[0] - began]), flush=True)
 
 
 def against_checkout(checkout: Path) -> None:
-    """A process for each version, of which one works at a time. The least of three times counts."""
+    """A process for each version, of which one works at a time. The least time in three rounds counts."""
     cases = {
         "2 stations, rigid": ((1, 1), 1, 4000),
         "19 stations, rigid": ((1, 18), 1, 1000),
