@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...blocks.core.arrays import Complex, Real
+from ..simulation.compiling import aligned
 
 
 class Sources(NamedTuple):
@@ -32,7 +33,7 @@ class Sources(NamedTuple):
     @classmethod
     def zeros(cls, waves: int, bunches: int) -> "Sources":
         """Those of bunches with no charge."""
-        return cls(np.zeros((waves, bunches), complex), np.zeros(bunches), np.zeros(bunches))
+        return cls(aligned((waves, bunches)), np.zeros(bunches), np.zeros(bunches))
 
     def copy_from(self, other: "Sources") -> None:
         """Take the other's values, in place."""
@@ -48,7 +49,8 @@ class Forces(NamedTuple):
     voltage : ndarray, shape (waves, bunches)
         Each wave in V as the bunch's bucket passes, without the bunch's own part.
     slope : ndarray, shape (waves, bunches)
-        In V/s: the generator goes on driving its cavity while the bunch passes.
+        In V/s: the generator goes on driving its cavity while the bunch passes. A rigid bunch needs it only
+        at its centroid τ, so it may have no rows, and `voltage` then holds voltage + slope τ.
     constant : ndarray, shape (bunches,)
         In V: the bunch-by-bunch feedback's kick, less the loss to radiation.
     """
@@ -60,8 +62,7 @@ class Forces(NamedTuple):
     @classmethod
     def zeros(cls, waves: int, bunches: int) -> "Forces":
         """No force at all."""
-        voltage, slope = (np.zeros((waves, bunches), complex) for _ in range(2))
-        return cls(voltage, slope, np.zeros(bunches))
+        return cls(aligned((waves, bunches)), aligned((waves, bunches)), np.zeros(bunches))
 
 
 class Passages(NamedTuple):

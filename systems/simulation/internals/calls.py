@@ -11,8 +11,8 @@ from numba.core.errors import NumbaError
 
 from .names import Builder, Compiled, Context, Intrinsic, NumbaType, Signature, Value, intrinsic
 
-_SIGNALS, _NUMBERS = types.complex128[:, ::1], types.complex128[::1]
-_COUNTS, _REALS = types.uint64[::1], types.float64[::1]
+_SIGNALS, _NUMBERS = types.complex128[:, :, ::1], types.complex128[:, ::1]
+_COUNTS, _REALS = types.uint64[:, ::1], types.float64[:, ::1]
 _SAMPLE = types.intp
 _DIAGRAM_ARGUMENTS = (_SAMPLE, _SAMPLE, _SIGNALS, _SIGNALS, _NUMBERS, _COUNTS, _NUMBERS, _COUNTS, _REALS)
 """start, stop, inputs, outputs, state, clock, gains, sizes and parameters."""
@@ -21,15 +21,19 @@ _DIAGRAM_ARGUMENTS = (_SAMPLE, _SAMPLE, _SIGNALS, _SIGNALS, _NUMBERS, _COUNTS, _
 class Direct:
     """Calls a kernel without numba's look at the arguments' types, which takes 12 µs for a few named tuples.
 
-    The types are those of the first call, and later calls must keep to them: nothing checks that.
+    The types are those of the first call, and later calls must keep to them: nothing checks that. With
+    `strided`, each array among the arguments may be laid out in any way, and differently in each call.
     """
 
-    def __init__(self, kernel: Compiled) -> None:
-        self._kernel, self._entry = kernel, None
+    def __init__(self, kernel: Compiled, strided: bool = False) -> None:
+        self._kernel, self._strided, self._entry = kernel, strided, None
 
     def __call__(self, *arguments: object) -> Value:
         if self._entry is None:
-            self._entry = self._kernel.compile(tuple(map(typeof, arguments)))
+            kinds: list[NumbaType] = [typeof(argument) for argument in arguments]
+            if self._strided:
+                kinds = [kind.copy(layout="A") if isinstance(kind, types.Array) else kind for kind in kinds]
+            self._entry = self._kernel.compile(tuple(kinds))
         return self._entry(*arguments)
 
 
@@ -59,7 +63,7 @@ def call_diagram(typing: Context, address: NumbaType, arguments: NumbaType) -> I
 
 def check_step(compile_step: Callable[[], Compiled], inputs: int, label: str) -> None:
     """Raise TypeError unless a user's step function compiles with so many `inputs`, and returns a number."""
-    signature = (_NUMBERS, _REALS, *[types.complex128] * inputs)
+    signature = (types.complex128[::1], types.float64[::1], *[types.complex128] * inputs)
     try:
         step = compile_step()
         step.compile(signature)
