@@ -25,6 +25,7 @@ from .design.damper import DamperDesign as DamperDesign
 from .design.damper import design_damper as design_damper
 from .design.fitting.fit import fit as fit
 from .design.fitting.result import StationFit as StationFit
+from .design.follow import settled as settled
 from .design.gaps.feedforward import with_gap_feedforward as with_gap_feedforward
 from .design.root_locus import RootLocus as RootLocus
 from .design.root_locus import root_locus as root_locus

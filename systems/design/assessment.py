@@ -10,7 +10,7 @@ from ...blocks.core import checks
 from ..analysis.margins.margins import Margins, margins
 from ..dynamics.stationary.equilibrium import equilibrium
 from ..machine.machine import Machine
-from ..machine.parameters import parameter, parameter_unit
+from ..machine.parameters import numbers_set_by, parameter, parameter_unit
 from ..machine.station.station import Station
 
 
@@ -45,8 +45,8 @@ def check_names(owner: str, machine: Machine, names: Iterable[str]) -> None:
     for name in names:
         if not isinstance(name, str):
             raise TypeError(f'{owner}: a parameter is named by text, such as "harmonic.kp", not by {name!r}.')
-        for full in parameter(machine, name):
-            if (number := full.removesuffix("_deg")) in setters:
+        for number in numbers_set_by(machine, name):
+            if number in setters:
                 raise ValueError(
                     f"{owner}: {setters[number]!r} and {name!r} both set {number!r}. Leave one out, or put "
                     "a station's name before it."

@@ -8,7 +8,7 @@ import numpy as np
 from ...blocks.core import checks
 from ..machine.beam_impedance import BeamImpedance
 from ..machine.machine import Machine
-from ..machine.operating_point import station_point
+from ..machine.operating_point import detuning_at, station_point
 from ..machine.parameters import with_parameters
 from ..machine.station.station import Station
 from .stationary.equilibrium import Equilibrium, equilibrium
@@ -138,8 +138,7 @@ def passive_detuning(machine: Machine, name: str, voltage: float, lengthen: bool
     side = math.copysign(1, machine.ring.energy_slip) * (1 if lengthen else -1)
 
     def detuning(cosine: float) -> float:
-        tangent = side * math.sqrt(1 - cosine**2) / cosine
-        return tangent * cavity.frequency / (2 * cavity.loaded_q - tangent)
+        return detuning_at(cavity, side * math.sqrt(1 - cosine**2) / cosine)
 
     def excess(cosine: float) -> float:
         tuned = with_parameters(machine, {f"{name}.detuning": detuning(cosine)})

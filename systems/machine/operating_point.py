@@ -240,6 +240,11 @@ def optimal_detuning(cavity: Cavity, voltage: complex, beam_current: complex) ->
     return -ratio * cavity.frequency / (1 + ratio)
 
 
+def detuning_at(cavity: Cavity, tangent: float) -> float:
+    """The detuning in Hz at which tan ψ = Δω/σ is `tangent`. The bandwidth σ moves with the resonance."""
+    return tangent * cavity.frequency / (2 * cavity.loaded_q - tangent)
+
+
 class FlatPotential(NamedTuple):
     """The settings of a flat potential.
 

@@ -3,7 +3,7 @@
 A number's full path runs from its station to its field, such as `harmonic.controller.comb.gain`. A name
 may leave out any parts but the last: `harmonic.kp`, or `comb.gain` for that of every station. A damper's
 numbers need the word, as in `damper.k`. Several cavities are numbered, as in `main.cavity2.detuning`, and
-`main.detuning` is that of each.
+`main.detuning` is that of each. A cavity's `tuning_angle` is another way to read and set its detuning.
 """
 
 import cmath
@@ -19,12 +19,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ... import blocks
-from ...blocks import Generator
+from ...blocks import Cavity, Generator
 from ...blocks.cavity import CavityBlock
 from ...blocks.core import checks
 from ...blocks.core.block import Circuit, Parallel, Series
 from ..diagram.diagram import Diagram
 from .machine import Machine
+from .operating_point import detuning_at
 from .ring import Particle, Ring
 from .station.station import Station
 
@@ -39,6 +40,7 @@ _ALIASES = {
 }
 _MEMBERS = {"cavities": "cavity", "modes": "mode", "mechanical": "mechanical"}
 """The word, before its number, for each member of such a field of a cavity."""
+_TUNING_ANGLE = "tuning_angle"
 _ONE_OF_SEVERAL = re.compile(r"(cavity|tuner)\d+")
 
 
@@ -81,8 +83,17 @@ def parameter(machine: Machine | Station, name: str) -> dict[str, Any]:
     values = _values(machine)
     paths, angle, unit = _resolve(name, values)
     suffix = (".angle" if angle else "") + ("_deg" if unit != 1 else "")
-    read = {path: cmath.phase(values[path]) if angle else values[path] for path in paths}
+    if _is_tuning_angle(name):
+        read = {(*path[:-1], _TUNING_ANGLE): _tuning_angle(path, values) for path in paths}
+    else:
+        read = {path: cmath.phase(values[path]) if angle else values[path] for path in paths}
     return {".".join(path) + suffix: value / unit if unit != 1 else value for path, value in read.items()}
+
+
+def numbers_set_by(machine: Machine | Station, name: str) -> list[str]:
+    """The full names of the numbers that `name` changes. That of a tuning angle is the detuning."""
+    paths, angle, _ = _resolve(name, _values(machine))
+    return [".".join(path) + ".angle" * angle for path in paths]
 
 
 def with_parameters(machine: Model, values: Mapping[str, Any]) -> Model:
@@ -98,7 +109,8 @@ def with_parameters(machine: Model, values: Mapping[str, Any]) -> Model:
         Numbers in SI units, with energies in eV, by name. A name may leave out any part of its path but the
         last. `comb_gain`, `delay` and `loop_phase` are short for `comb.gain`, `delay.time` and
         `generator.phase`. `kp.angle` turns a complex number and keeps its magnitude. A name that ends in
-        `_deg` takes degrees.
+        `_deg` takes degrees. A cavity's `tuning_angle`, ψ = atan(Δω/σ), sets its detuning, with the
+        bandwidth σ that it has after the other changes.
 
     Returns
     -------
@@ -108,17 +120,20 @@ def with_parameters(machine: Model, values: Mapping[str, Any]) -> Model:
     checks.instance("with_parameters", "values", values, Mapping, 'Give a dict such as {"current": 0.1}.')
     present, changes = _values(machine), dict[Path, Any]()
     resolved = [(*_resolve(name, present), name, value) for name, value in values.items()]
-    for paths, angle, unit, name, value in sorted(resolved, key=lambda item: item[1]):
+    for paths, angle, unit, name, value in sorted(resolved, key=lambda r: r[1] or _is_tuning_angle(r[3])):
         if isinstance(value, list | tuple | str) or np.ndim(value):
             raise TypeError(f"with_parameters: {name} is {checks.described(value)}; give one number.")
         # A quantity keeps its unit, for the field that takes it to convert.
         value = value.item() if hasattr(value, "item") else value
-        if angle or unit != 1:
+        if angle or unit != 1 or _is_tuning_angle(name):
             value = checks.in_unit("with_parameters", name, value, "rad" if unit == 1 else "deg")
             checks.real("with_parameters", **{name: value})
             value = value * unit
         for path in paths:
-            changes[path] = cmath.rect(abs(changes.get(path, present[path])), value) if angle else value
+            if _is_tuning_angle(name):
+                changes[path] = _detuning_at(value, path, present | changes)
+            else:
+                changes[path] = cmath.rect(abs(changes.get(path, present[path])), value) if angle else value
     if isinstance(machine, Station):
         return _visit_station(machine, changes.get)
     return _visit_machine(machine, changes.get)
@@ -132,12 +147,38 @@ def parameter_unit(name: str) -> checks.Unit:
     """
     *leading, last = name.split(".")
     *_, owner, last = "", *leading, *_ALIASES.get(last, (last,))
-    if last.endswith("_deg") or last in ("angle", "current"):
-        return checks.Unit({"angle": "rad", "current": "A"}.get(last, "deg"))
+    if last.endswith("_deg") or last in ("angle", _TUNING_ANGLE, "current"):
+        return checks.Unit({"angle": "rad", _TUNING_ANGLE: "rad", "current": "A"}.get(last, "deg"))
     models = [Ring, Particle, Station, *(kind for kind in vars(blocks).values() if isinstance(kind, type))]
     units = {kind.__name__.lower(): u for kind in models if (u := checks.field_units(kind).get(last))}
     alike = set(units.values()) or {checks.Unit("")}
     return units.get(owner, alike.pop() if len(alike) == 1 else checks.Unit(None))
+
+
+def _is_tuning_angle(name: str) -> bool:
+    return name.removesuffix("_deg").rpartition(".")[2] == _TUNING_ANGLE
+
+
+def _cavity_at(path: Path, values: Mapping[Path, Any]) -> Cavity:
+    """The cavity whose detuning is at `path`."""
+    own = {field.name: (*path[:-1], field.name) for field in fields(Cavity)}
+    if not all(each in values for each in own.values()):
+        raise ValueError(f"{'.'.join(path[:-1])!r} is no Cavity, and has no tuning angle. Use its detuning.")
+    return Cavity(**{name: values[each] for name, each in own.items()})
+
+
+def _tuning_angle(path: Path, values: Mapping[Path, Any]) -> float:
+    cavity = _cavity_at(path, values)
+    return math.atan(cavity.detuning / cavity.half_bandwidth)
+
+
+def _detuning_at(angle: float, path: Path, values: Mapping[Path, Any]) -> float:
+    if abs(angle) >= math.pi / 2:
+        raise ValueError(
+            f"with_parameters: a tuning_angle of {angle:g} rad is not between -90° and 90°. For degrees, "
+            "use tuning_angle_deg."
+        )
+    return detuning_at(_cavity_at(path, values), math.tan(angle))
 
 
 def _values(machine: Machine | Station) -> dict[Path, Any]:
@@ -157,6 +198,7 @@ def _resolve(name: str, paths: Collection[Path]) -> tuple[list[Path], bool, floa
     words = name.removesuffix("_deg").split(".")
     angle = len(words) > 1 and words[-1] == "angle"
     *leading, last = words[:-1] if angle else words
+    last = "detuning" if last == _TUNING_ANGLE and not angle else last
     if (*leading, last) in paths:
         return [(*leading, last)], angle, unit
     # A leading station's name means that station, even if it is also a word in another's paths.
@@ -173,6 +215,7 @@ def _resolve(name: str, paths: Collection[Path]) -> tuple[list[Path], bool, floa
             break
     else:
         short = dict.fromkeys([*_ALIASES, *(path[-1] for path in paths), *(f"{p[0]}.{p[-1]}" for p in paths)])
+        short |= dict.fromkeys(f"{p[0]}.{_TUNING_ANGLE}" for p in paths if p[-1] == "detuning")
         short |= dict.fromkeys(f"damper.{path[-1]}" for path in paths if path[1] == "damper")
         raise ValueError(f"The machine has no parameter {name!r}. {checks.suggestion(name, short)}")
     chosen = []

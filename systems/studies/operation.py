@@ -1,5 +1,6 @@
 """Designs the gap feedforward and the damper of a station for which a study states only the goal."""
 
+from dataclasses import asdict
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
@@ -32,8 +33,8 @@ def asks_for_a_design(damper: Any) -> bool:
     )
 
 
-def with_designs(machine: Machine, stations: dict[str, Any], place: Place) -> Machine:
-    """The machine with the designs that the tables of its `stations` ask for.
+def with_designs(machine: Machine, stations: dict[str, Any], place: Place) -> tuple[Machine, dict[str, Any]]:
+    """The machine with the designs that its `stations` ask for, and the gap's goals as `follow` takes them.
 
     The gap comes first, as its tables change the equilibrium and a damper does not.
     """
@@ -52,4 +53,4 @@ def with_designs(machine: Machine, stations: dict[str, Any], place: Place) -> Ma
     for name, damper in dampers.items():
         with place.at(name, "damper").blamed():
             machine = design_damper(machine, name, damper.damping_time, damper.mode).machine
-    return machine
+    return machine, {f"{name}.gap_feedforward": asdict(goal) for name, goal in goals.items()}

@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import tomllib
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
@@ -10,12 +9,13 @@ from string import Template
 from typing import Any
 
 from ...blocks.core import checks
+from ..design.follow import apart_from
 from ..machine.parameters import parameter_unit, with_parameters
 from . import presets
 from .place import Place, StudyError
 from .quantities import complex_value, parameter_values
 from .schema import is_list
-from .study import Run, Study, load_study, read_run
+from .study import Run, Study, load_study, read_run, study_from_text
 
 _PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
     "petra4": ("petra4", {"mode": "brightness"}),
@@ -101,8 +101,7 @@ def _preset_study(preset: str, changes: list[tuple[str, str]]) -> tuple[Study, l
                 arguments[key] = complex_value(value, parameter_unit(key), place)
     with Place("--set").blamed():
         machine = function(**arguments)
-    document = tomllib.loads(_text(name, arguments))
-    return Study(machine, run=Run(**document["run"]), title=document["title"]), others
+    return replace(study_from_text(_text(name, arguments), preset), machine=machine), others
 
 
 def _changed(study: Study, key: str, value: str) -> Study:
@@ -114,4 +113,7 @@ def _changed(study: Study, key: str, value: str) -> Study:
         return replace(study, run=read_run({name: written}, study.run, replace(place, file="--set")))
     with place.blamed():
         machine = with_parameters(study.machine, parameter_values(study.machine, key, value, place))
-    return replace(study, machine=machine)
+    follow = apart_from(machine, study.follow, [key]) | (
+        {key: "optimal"} if value.lower() == "optimal" else {}
+    )
+    return replace(study, machine=machine, follow=follow)

@@ -2,26 +2,29 @@
 
 import cmath
 import math
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Annotated, Any
 
 from ...blocks.cavity import Cavity, CavityBlock
 from ...blocks.core import checks
 from ...blocks.core.checks import Unit
+from ..design.follow import best_detuning
 from ..formats.readers import read_gain_curve
-from ..machine.operating_point import flat_potential
+from ..machine.machine import Machine
+from ..machine.parameters import parameters
 from ..machine.ring import Ring
+from ..machine.set_points import SetPoint, resolve_flat, resolve_synchronous
 from ..machine.station.modulation import PARTS
 from ..machine.station.station import Station
 from .blocks import CarrierSection, read_any_cavity, read_block, read_diagram
 from .operation import asks_for_a_design
-from .place import DESIGN, DETUNING, SET_POINT, Place
+from .place import DESIGN, DETUNING, SET_POINT, Place, Word
 from .schema import Complex, Flag, Real, Text, Whole, or_words, read
 from .tables import FileSection, from_file
 
 _LOOP_KEYS = ("controller", "generator", "tuner", "anti_windup")
 _ACTIVE_KEYS = (*PARTS, "gap_feedforward")
-_FLAT_PHASE_TOLERANCE = 1e-3  # In rad: a phase given to a tenth of a degree is within it.
 
 
 class _StationSection(CarrierSection):
@@ -49,19 +52,48 @@ class _GainCurveFile(FileSection):
     scale: Real = 1
 
 
-Sections = dict[str, _StationSection]
-
-
-def read_stations(data: dict[str, Any], ring: Ring, place: Place) -> tuple[list[Station], dict[str, float]]:
-    """The stations, and the voltage in V of each passive one whose detuning `with_passive_voltages` sets."""
+def read_stations(
+    data: dict[str, Any], ring: Ring, place: Place
+) -> tuple[list[Station], dict[str, float], dict[str, Any]]:
+    """The stations; the voltage in V of each passive one whose detuning `with_passive_voltages` sets; and
+    the words for their voltages and phases, as `follow` takes them.
+    """
     place.limit("stations", len(data))
     sections = {name: _checked(table, place.at(name)) for name, table in data.items()}
-    _resolve_flat(sections, ring, place)
-    _resolve_synchronous(sections, ring, place)
-    wanted = {
-        name: s.voltage for name, s in sections.items() if s.kind == "passive" and s.voltage is not None
+    points = {name: SetPoint(s.kind == "passive", s.voltage, s.phase) for name, s in sections.items()}
+    words = {
+        f"{name}.{key}": value
+        for name, point in points.items()
+        for key, value in (("voltage", point.voltage), ("phase", point.phase))
+        if isinstance(value, str) or (point.is_passive and value is not None)
     }
-    return [_station(name, section, place.at(name)) for name, section in sections.items()], wanted
+
+    def blame(*keys: str) -> AbstractContextManager[None]:
+        return place.at(*keys).blamed()
+
+    def station(name: str) -> Station:
+        return _station(name, sections[name], place.at(name))
+
+    resolve_flat(
+        points, ring, lambda name: _harmonic(sections[name], ring, place.at(name)), str(place), blame
+    )
+    resolve_synchronous(points, ring, place.current, station, blame)
+    for name, point in points.items():
+        sections[name].voltage, sections[name].phase = point.voltage, point.phase
+    wanted = {name: p.voltage for name, p in points.items() if p.is_passive and p.voltage is not None}
+    return list(map(station, sections)), wanted, words
+
+
+def optimal_words(machine: Machine, place: Place) -> dict[str, str]:
+    """The detunings that the study at `place` gave as "optimal", as `follow` takes them."""
+    recorded, words = place.origins.words.items(), {}
+    detunings = {full: value for full, value in parameters(machine).items() if full.endswith(".detuning")}
+    for name in dict.fromkeys(keys[1] for keys, word in recorded if word == Word(keys, DETUNING)):
+        # Several cavities may have the word, or only some, and `count` has since repeated them.
+        own = {full: value for full, value in detunings.items() if full.startswith(f"{name}.")}
+        optimal = [full for full, value in own.items() if math.isclose(value, best_detuning(machine, full))]
+        words |= dict.fromkeys([f"{name}.detuning"] if len(own) == 1 else optimal or own, "optimal")
+    return words
 
 
 def _checked(table: Any, place: Place) -> _StationSection:
@@ -112,61 +144,6 @@ def _harmonic(section: _StationSection, ring: Ring, place: Place) -> int:
     if carrier is None:
         place.fail("give the carrier, as harmonic or frequency.")
     return round(carrier / ring.rf_frequency)
-
-
-def _resolve_flat(sections: Sections, ring: Ring, place: Place) -> None:
-    """Stations at the RF frequency act as one main cavity, and those with a "flat" voltage share it."""
-    asking = [name for name, s in sections.items() if "flat" in (s.voltage, s.phase)]
-    if not asking:
-        return
-    harmonics = {name: _harmonic(section, ring, place.at(name)) for name, section in sections.items()}
-    mains = [s for name, s in sections.items() if harmonics[name] == 1 and s.kind != "passive"]
-    higher = {harmonics[name] for name in asking} - {1} or set(harmonics.values()) - {1}
-    if not mains or len(higher) != 1 or any(s.voltage == "flat" for s in mains):
-        place.at(asking[0]).fail(
-            '"flat" needs a station at harmonic 1 with its voltage given, and others at one harmonic.'
-        )
-    with place.at(asking[0]).blamed():
-        flat = flat_potential(ring, sum(s.voltage for s in mains), *higher)
-    sharing = [s for s in sections.values() if s.voltage == "flat"]
-    for name, section in sections.items():
-        if section.phase == "flat":
-            section.phase = flat.main_phase if harmonics[name] == 1 else flat.harmonic_phase
-    for section in sharing:
-        section.voltage = flat.harmonic_voltage / len(sharing)
-    phases = [s.phase for s in mains if s.phase != "synchronous"]
-    off = any(abs(math.remainder(p - flat.main_phase, math.tau)) > _FLAT_PHASE_TOLERANCE for p in phases)
-    if off and any(s.kind != "passive" for s in sharing):
-        checks.warn(
-            f"{place}: the potential is flat only with a main phase of {math.degrees(flat.main_phase):.3f} "
-            'deg. Give the main station phase = "flat" too.'
-        )
-
-
-def _resolve_synchronous(sections: Sections, ring: Ring, place: Place) -> None:
-    """The one phase at which these stations, with the others, make up U0 for point bunches at τ = 0."""
-    asking = {name: s for name, s in sections.items() if s.phase == "synchronous"}
-    if not asking:
-        return
-    others = (_gain(name, s, place.at(name)) for name, s in sections.items() if name not in asking)
-    needed = ring.loss_voltage - sum(others)
-    voltage = sum(s.voltage for s in asking.values())
-    if voltage <= abs(needed):
-        place.at(next(iter(asking)), "voltage").fail(
-            f"{voltage:.4g} V is too low to make up the {needed:.4g} eV that are lost in a turn. Raise it; a "
-            'bare number is in volts, so write a unit, as in "2 MV".'
-        )
-    for section in asking.values():
-        section.phase = math.copysign(math.acos(needed / voltage), ring.energy_slip)
-
-
-def _gain(name: str, section: _StationSection, place: Place) -> float:
-    """The energy in eV that a point bunch at τ = 0 gets from a station."""
-    if section.kind != "passive":
-        return section.voltage * math.cos(section.phase)
-    with place.blamed():
-        drop = 2 * place.current * float(_station(name, section, place).impedance().response(0).real)
-        return -drop if section.voltage is None else -min(section.voltage**2 / (drop or 1), drop)
 
 
 def _station(name: str, section: _StationSection, place: Place) -> Station:

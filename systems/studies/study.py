@@ -30,7 +30,7 @@ from .place import MAX_STUDY_BYTES, Origins, Place, StudyError
 from .plausibility import warn_of_machine
 from .quantities import parameter_values
 from .schema import Section, Text, Whole, read, read_type, section_of
-from .stations import read_stations
+from .stations import optimal_words, read_stations
 from .tables import read_fill, read_impedances, read_ring
 from .writing import Document, field_table, machine_tables, toml_item
 
@@ -100,6 +100,9 @@ class Study:
         The currents and drifts over which `ringloop check` judges the machine and `ringloop tune` sets it.
     file
         What `load_study` found in the study's own file, so that saving over it undoes no later edit.
+    follow
+        The study's words, such as `{"main.phase": "synchronous"}`, for the `follow` of `scan`, `threshold`
+        and `tune`. Equal studies may differ in this.
     """
 
     machine: Machine
@@ -112,6 +115,7 @@ class Study:
     tracks_sources: bool = False
     corners: Corners | None = None
     file: StudyFile | None = field(default=None, compare=False, repr=False)
+    follow: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         checks.instance("Study", "events", self.events, Iterable, "Give a list of events.")
@@ -284,7 +288,7 @@ def _study(data: dict[str, Any], place: Place) -> Study:
     run = read_run(section.run, Run(turns=turns), place.at("run"))
     fill = read_fill(section.fill, ring, place.at("fill"))
     at_stations = replace(place.at("stations"), current=fill.current)
-    stations, wanted = read_stations(section.stations, ring, at_stations)
+    stations, wanted, words = read_stations(section.stations, ring, at_stations)
     impedances = read_impedances(section.impedances, place.at("impedances"))
     each_turn = replace(place.at("feedback"), sample_time=ring.revolution_period)
     feedback = None if section.feedback is None else read_block(section.feedback, each_turn)
@@ -295,12 +299,13 @@ def _study(data: dict[str, Any], place: Place) -> Study:
         machine = with_passive_voltages(
             machine, wanted, lambda name: at_stations.at(name, "voltage").blamed()
         )
-    machine = with_designs(machine, section.stations, at_stations)
+    machine, goals = with_designs(machine, section.stations, at_stations)
+    words |= optimal_words(machine, at_stations) | goals
     if not ring.is_damped:
         run = read_run(section.run, Run(turns=_turns_for_verdict(time_scale(machine), ring)), place.at("run"))
     events = [_event(table, machine, place.at("events", index)) for index, table in enumerate(section.events)]
     corners = None if section.corners is None else _corners(section.corners, machine, place.at("corners"))
-    study = Study(machine, tuple(events), run, section.title, corners=corners)
+    study = Study(machine, tuple(events), run, section.title, corners=corners, follow=words)
     if section.noise is None:
         return study
     return replace(study, **read_noise(section.noise, machine, place.at("noise")))
