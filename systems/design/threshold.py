@@ -14,11 +14,12 @@ import numpy as np
 from ...blocks.core import checks
 from ..display.tables import Table, Tabulated
 from ..dynamics.coherent.modes.modes import Modes, modes
+from ..dynamics.coherent.modes.names import aside
 from ..dynamics.stationary.haissinski import NoEquilibrium
 from ..machine import parameters
 from ..machine.machine import Machine
+from .follow import Follow, NotSettled, checked_follow, moved, settled
 from .ponderomotive import ponderomotive_instability
-from .tuners import follow_tuners
 
 _FACTORS = (1.1, 1.25, 1.5, 2, 3, 5, 8, 15, 30, 100)
 """Without bounds, the search goes out by these factors, finely at first so as to find the nearest change."""
@@ -76,6 +77,7 @@ def threshold(
     mode: int | None = None,
     criterion: str = "stability",
     tolerance: float = 1e-3,
+    follow: Follow = None,
     **options: Any,
 ) -> Threshold:
     """The nearest value of `parameter` at which the verdict of `modes(machine, **options)` changes.
@@ -86,8 +88,8 @@ def threshold(
         The machine, or a function from the value to the machine, which needs `bounds`.
     parameter
         A name that `with_parameters` takes. A tuner loop moves its cavity's detuning as it would in the ring,
-        and all else stays. Where more must follow, give a function of `(value)` or of `(machine, value)` that
-        returns the machine, and `bounds`.
+        and all else stays but for `follow`. For any other change, give a function of `(value)` or of
+        `(machine, value)` that returns the machine, and `bounds`.
     bounds
         (low, high) in the parameter's SI unit, which are searched in eight steps. By default the search goes
         out to 100 times more or less than the present value.
@@ -98,13 +100,15 @@ def threshold(
         without radiation damping. That may come first, since a mode that has left the band need not grow.
     tolerance
         That of the value, relative.
+    follow
+        Settings that are worked out again at each value, as `settled` takes them.
     **options
         For `modes`, such as `model`.
 
     Returns
     -------
     Threshold
-        "undecided", and a lost equilibrium, count as not stable.
+        "undecided", a lost equilibrium, and a setting that cannot follow all count as not stable.
 
     Raises
     ------
@@ -128,7 +132,7 @@ def threshold(
     function = next((given for given in (parameter, machine) if callable(given)), None)
     if not isinstance(parameter, str):
         machine, parameter = _from_function(machine, parameter), "the value"
-    build, present = _builder(machine, parameter, bounds)
+    build, present = _builder(machine, parameter, bounds, follow)
     if function is not None and parameter in ("current", "the value"):
         parameter = _argument_name(function)
     failures: dict[float, str] = {}
@@ -136,10 +140,10 @@ def threshold(
     @cache
     def modes_at(value: float) -> Modes | None:
         try:
-            built = build(value)
-            if not isinstance(built, Machine):
-                raise TypeError(f"threshold: the function must return a Machine, not {built!r:.80}.")
-            return modes(built, **options)
+            return modes(build(value), **options)
+        except NotSettled as error:
+            failures[value] = str(error).rstrip(".")
+            return None
         except NoEquilibrium as error:
             failures[value] = f"the beam has no equilibrium ({str(error).rstrip('.')})"
             return None
@@ -160,7 +164,7 @@ def threshold(
         raise NoThreshold(
             f"threshold: the machine is {verdict} at all {len(rates)} values of {parameter} that were "
             f"tried, from {min(rates):.4g} to {max(rates):.4g}. Give other bounds, or narrower ones to find "
-            "a small window."
+            "a small window." + "".join(f" At {v:.4g}, {why}." for v, why in list(failures.items())[:1])
         )
     width = 1e-3 * tolerance * abs(pair[1] - pair[0])
     value: Any = brentq(excess, *pair, xtol=width, rtol=max(tolerance, 1e-12))  # pyright: ignore[reportArgumentType]
@@ -205,7 +209,9 @@ def _from_function(machine: object, function: object) -> Callable[[float], Machi
     )
 
 
-def _builder(machine: Any, name: str, bounds: Any) -> tuple[Callable[[float], Machine], float]:
+def _builder(
+    machine: Any, name: str, bounds: Any, follow: Follow
+) -> tuple[Callable[[float], Machine], float]:
     """The function from value to machine, and the value to start from."""
     if bounds is not None:
         ends = checks.vector("threshold", "bounds", bounds)
@@ -218,17 +224,20 @@ def _builder(machine: Any, name: str, bounds: Any) -> tuple[Callable[[float], Ma
             raise ValueError(
                 "threshold: a function has no present value to start from. Give bounds=(low, high)."
             )
-        return machine, bounds[0]  # pyright: ignore[reportReturnType]
+
+        def from_function(value: float) -> Machine:
+            if not isinstance(built := machine(value), Machine):
+                raise TypeError(f"threshold: the function must return a Machine, not {built!r:.80}.")
+            return settled(built, checked_follow("threshold", built, follow))
+
+        return from_function, bounds[0]
     present = next(iter(parameters.parameter(machine, name).values()))
     if not isinstance(present, numbers.Real) or (present == 0 and bounds is None):
         if bounds is None:
             raise ValueError(f"threshold: {name} is {present}, which sets no scale. Give bounds=(low, high).")
         present = bounds[0]
-
-    def build(value: float) -> Machine:
-        return follow_tuners(machine, parameters.with_parameters(machine, {name: value}))
-
-    return build, float(present)
+    follow = checked_follow("threshold", machine, follow, [name])
+    return lambda value: moved(machine, {name: value}, follow), float(present)
 
 
 def _brackets(present: float, bounds: Any, direction: float) -> Iterator[tuple[float, float]]:
@@ -267,4 +276,5 @@ def _reason(found: Any, mode: int | None) -> str:
     if mode is None and (found.verdict != "unstable" and not _only_close(found) or found.unstable_stations):
         return found.reason
     index = (found.fastest.mode if mode is None else mode) % found.mode.size
-    return f"mode {found.mode[index]} grows, with a frequency of {found.frequency[index]:.4g} Hz"
+    name = aside(found.fastest_name) if found.mode[index] == found.fastest.mode else ""
+    return f"mode {found.mode[index]} grows, with a frequency of {found.frequency[index]:.4g} Hz{name}"

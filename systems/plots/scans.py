@@ -9,14 +9,23 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
 from ...blocks.core import checks
-from ...blocks.core.arrays import Real
+from ...blocks.core.arrays import Array, Real
 from ..design.scans.dataset import check_scan, in_words
 from ..display.text import plain
+from ..dynamics.coherent.modes import names
 from .axes import given_or_new, gridded
 
 _REGIONS = {
     "loop unstable": ("#b2452f", "xx"),
     "beam unstable": ("#f2c078", "//"),
+    names.STATIC: ("#7a4b2a", "--"),
+    names.DIPOLE: ("#e8833a", "\\\\"),
+    names.QUADRUPOLE: ("#d9577f", "||"),
+    names.D_MODE: ("#8a5fb0", "++"),
+    names.PTBL: ("#d8c032", "**"),
+    names.COUPLED_BUNCH: ("#f2c078", "//"),
+    names.MICROWAVE: ("#a31f5c", "OO"),
+    names.SINGLE_BUNCH: ("#e9a9a0", "--"),
     "undecided": ("#c9b8dc", "oo"),
     "failed": ("#555555", ".."),
     "pending": ("#ffffff", ""),
@@ -30,10 +39,16 @@ _USUAL = {
 }
 _MOST_LEGEND_ENTRIES = 12
 """A longer legend would hide the lines."""
+_MOST_NUMBERED, _MOST_LISTED, _SHORT_LABEL = 30, 4, 16
+"""What fits a figure of the usual size: numbered cells along an axis, modes in one entry of the legend, and
+characters in each of three entries side by side."""
 
 
 def plot_stability_map(result: xr.Dataset, ax: Axes | None = None, color: str = "margin") -> Axes:
     """The regions of a `stability_map`, with its first parameter along x.
+
+    Where the beam is unstable, the region has the name of its `instability`. If several coupled-bunch modes
+    share the map, each cell shows its mode's number.
 
     Parameters
     ----------
@@ -42,7 +57,8 @@ def plot_stability_map(result: xr.Dataset, ax: Axes | None = None, color: str = 
     ax : matplotlib Axes, optional
         The axes to draw on; by default those of a new figure.
     color : str
-        The variable that colours the stable region, such as "margin" or "max_growth_rate".
+        The variable that colours the stable region, such as "margin", "max_growth_rate" or
+        "touschek_ratio". A map with no loop has no margin, and shows the Touschek ratio by default.
 
     Returns
     -------
@@ -53,8 +69,10 @@ def plot_stability_map(result: xr.Dataset, ax: Axes | None = None, color: str = 
     if "region" not in result or len(axes) != 2:
         raise ValueError("plot_stability_map: give the result of stability_map. Other scans go to plot_scan.")
     result = result.sortby(axes).transpose(*axes[::-1], ...)
-    region = result["region"].values
+    region, numbers = _named_regions(result)
     stable = region == "stable"
+    if color == "margin" and "station" not in result.dims and "touschek_ratio" in result:
+        color = "touschek_ratio"
     if stable.any():
         checks.one_of("plot_stability_map", "color", color, _numbers(result, len(axes)))
     ax = given_or_new("plot_stability_map", ax)
@@ -74,11 +92,34 @@ def plot_stability_map(result: xr.Dataset, ax: Axes | None = None, color: str = 
         ]
         look: dict[str, Any] = {"facecolor": face, "hatch": hatch, "edgecolor": "#ffffff70", "linewidth": 0}
         ax.add_collection(PolyCollection(cells, label=name, antialiased=False, **look))
-        handles.append(Patch(label=name, **look))
+        listed = _listed(numbers[region == name]) if name == names.COUPLED_BUNCH else ""
+        handles.append(Patch(label=name + listed, **look))
+    if np.unique(numbers[numbers != ""]).size > 1 and max(region.shape) <= _MOST_NUMBERED:
+        for j, i in np.argwhere(numbers != ""):
+            middle = x[i : i + 2].mean(), y[j : j + 2].mean()
+            ax.text(*middle, numbers[j, i], ha="center", va="center", fontsize="xx-small")
     if handles:
-        ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+        columns = 3 if max(len(str(handle.get_label())) for handle in handles) <= _SHORT_LABEL else 2
+        ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False)
     ax.set(xlim=x[[0, -1]], ylim=y[[0, -1]], xlabel=_label(result[axes[0]]), ylabel=_label(result[axes[1]]))
     return ax
+
+
+def _named_regions(result: xr.Dataset) -> tuple[Array, Array]:
+    """Each cell's region or instability, and the number of its coupled-bunch mode as text, if it has one."""
+    region = result["region"].values
+    if "instability" in result:  # The files of earlier versions have none.
+        named = result["instability"].values
+        region = np.where((region == "beam unstable") & (named != ""), named, region)
+    kind, _, number = np.moveaxis(np.char.rpartition(region.astype(str), " "), -1, 0)
+    is_numbered = kind == names.COUPLED_BUNCH
+    return np.where(is_numbered, kind, region), np.where(is_numbered, number, "")
+
+
+def _listed(numbers: Array) -> str:
+    """The end of the legend's entry for the coupled-bunch modes with these numbers."""
+    distinct = sorted(set(numbers.tolist()), key=int)
+    return "s" * (len(distinct) > 1) + f" {', '.join(distinct)}" * (len(distinct) <= _MOST_LISTED)
 
 
 def plot_scan(result: xr.Dataset, variable: str | None = None, ax: Axes | None = None) -> Axes:
@@ -157,13 +198,13 @@ def _mark(ax: Axes, array: xr.DataArray, unstable: xr.DataArray, status: xr.Data
 def _parameters(owner: str, result: xr.Dataset) -> list[str]:
     """The names of the parameters that were scanned."""
     check_scan(owner, result)
-    names = [str(dim) for dim in result["status"].dims]
-    for name in names:
+    scanned = [str(dim) for dim in result["status"].dims]
+    for name in scanned:
         if np.iscomplexobj(result[name]):
             raise ValueError(
                 f"{owner}: {name} is complex, and has no axis. Scan its magnitude or its .angle."
             )
-    return names
+    return scanned
 
 
 def _numbers(result: xr.Dataset, dimensions: int | None = None) -> list[str]:

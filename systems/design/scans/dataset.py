@@ -27,6 +27,7 @@ _WORDS = {
     "modulus_margin": "min |1 + L|",
     "max_growth_rate": "fastest growth rate",
     "phase_margin_deg": "phase margin",
+    "touschek_ratio": "Touschek ratio",
 }
 _MOST_ROWS = 40
 """About one screen."""
@@ -115,6 +116,8 @@ def scan_table(result: xr.Dataset, readable: bool = False) -> Table:
     columns = {str(name): result[name].broadcast_like(result["status"]) for name in axes}
     for name, array in result.data_vars.items():
         if name in _NOT_LISTED and (name != "stable" or "verdict" in result or "region" in result):
+            continue
+        if name == "instability" and not (array != "").any():
             continue
         array = array.isel(turn=-1) if "turn" in array.dims else array
         array = array.mean("bunch", skipna=False, keep_attrs=True) if "bunch" in array.dims else array

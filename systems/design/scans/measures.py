@@ -9,7 +9,7 @@ import xarray as xr
 
 from ...analysis.margins.margins import Margins
 from ...dynamics.coherent.modes.modes import Modes, modes
-from ...dynamics.stationary.equilibrium import equilibrium
+from ...dynamics.stationary.equilibrium import Equilibrium, equilibrium
 from ...machine.machine import Machine
 from ..assessment import loop_faults, loop_margins
 
@@ -56,12 +56,16 @@ def of_margins(machine: Machine, sampled: bool = True) -> Variables:
 def of_modes(machine: Machine, **options: Any) -> Variables:
     """The verdict of `modes(machine, **options)`, and each mode's rate in 1/s and frequency in Hz."""
     found = modes(machine, **options)
-    return _beam_fields(found) | {
-        "verdict": Variable(found.verdict),
-        "mode": Variable(found.mode, "", ("mode",)),
-        "growth_rate": Variable(found.growth_rate, "1/s", ("mode",)),
-        "frequency": Variable(found.frequency, "Hz", ("mode",)),
-    }
+    return (
+        _beam_fields(found)
+        | _lengthening(machine, options)
+        | {
+            "verdict": Variable(found.verdict),
+            "mode": Variable(found.mode, "", ("mode",)),
+            "growth_rate": Variable(found.growth_rate, "1/s", ("mode",)),
+            "frequency": Variable(found.frequency, "Hz", ("mode",)),
+        }
+    )
 
 
 def of_stability(machine: Machine, **options: Any) -> Variables:
@@ -73,6 +77,7 @@ def of_stability(machine: Machine, **options: Any) -> Variables:
         "max_growth_rate": Variable(math.nan, "1/s"),
         "growth_rate_uncertainty": Variable(math.nan, "1/s"),
         "fastest_mode": Variable(math.nan),
+        "instability": Variable(""),
     }
     if faults := loop_faults(loops):
         proven = any(found.verdict in ("unstable", "marginal") for found in loops.values())
@@ -84,7 +89,7 @@ def of_stability(machine: Machine, **options: Any) -> Variables:
         fields["margin"] = Variable(min(found.modulus for found in loops.values()))
     region = {"stable": "stable", "undecided": "undecided"}.get(beam.verdict, "beam unstable")
     region = "loop unstable" if beam.unstable_stations else region
-    return fields | _beam_fields(beam) | {"region": Variable(region)}
+    return fields | _beam_fields(beam) | _lengthening(machine, options) | {"region": Variable(region)}
 
 
 def of_equilibrium(machine: Machine) -> Variables:
@@ -102,7 +107,7 @@ def of_equilibrium(machine: Machine) -> Variables:
         "generator_power": Variable([point.generator_power for point in points], "W", by_station),
         "peak_power": Variable([point.peak_power for point in points], "W", by_station),
         "reflected_power": Variable([point.reflected_power for point in points], "W", by_station),
-    }
+    } | _lifetime(state)
 
 
 def of_tracking(machine: Machine, **options: Any) -> Variables:
@@ -186,4 +191,21 @@ def _beam_fields(found: Modes) -> Variables:
         "max_growth_rate": Variable(found.fastest.growth_rate, "1/s"),
         "growth_rate_uncertainty": Variable(found.uncertainty, "1/s"),
         "fastest_mode": Variable(found.fastest.mode),
+        "instability": Variable(found.instability),
     }
+
+
+def _lengthening(machine: Machine, options: Mapping[str, Any]) -> Variables:
+    """The bunches' mean rms length in s, and their lifetime. A given frequency stands in for both."""
+    if options.get("synchrotron_frequency") is not None:
+        return {}
+    state = equilibrium(machine)
+    return {"bunch_length": Variable(float(state.bunch_length.mean()), "s")} | _lifetime(state)
+
+
+def _lifetime(state: Equilibrium) -> Variables:
+    """Empty if there is no natural bunch to compare with, as for protons."""
+    try:
+        return {"touschek_ratio": Variable(state.touschek_ratio)}
+    except ValueError:
+        return {}

@@ -23,14 +23,13 @@ from ...jobs.signals import stop_deferred, stop_raised
 from ...jobs.workers import Outcome, check_workers, outcomes
 from ...machine.description import describe
 from ...machine.machine import Machine
-from ...machine.parameters import parameter, with_parameters
 from ...tracking.options import OPTIONS, Run
 from ..assessment import check_machine, check_names, check_options, unit_of, with_feedback
-from ..tuners import follow_tuners
+from ..follow import Follow, checked_follow, followed_values, moved
 from . import file as scan_file
 from .dataset import gather
 from .file import PointLog, code_digests
-from .measures import MEASURES, Variables, of_function
+from .measures import MEASURES, Variable, Variables, of_function
 
 _MOST_POINTS = 1_000_000
 """More would take days at a fraction of a second each, and are likely a slip."""
@@ -43,6 +42,7 @@ def scan(
     grid: Mapping[str, ArrayLike],
     what: str | Callable[..., Any] = "modes",
     *,
+    follow: Follow = None,
     file: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     executor: Any = None,
@@ -67,6 +67,9 @@ def scan(
     what : str or callable
         "margins", "modes", "stability" (loops and beam apart), "equilibrium", "tracking", or a function of
         the machine that returns a number, an array, a dict of those or an xarray object.
+    follow : mapping of str to str or float, optional
+        Settings that are worked out again at each point, as `settled` takes them, such as
+        `{"main.phase": "synchronous", "main.detuning": "optimal"}`. Their values are in the result too.
     file : path, optional
         Each point is added to it as it ends, and the same call again does those that are missing or failed.
     overwrite : bool
@@ -107,9 +110,12 @@ def scan(
     axes, measure = _axes(machine, grid), _measure(machine, what, options)
     if what == "tracking":
         options["seed"] = checks.whole("scan", "seed", options.get("seed", 0), least=0)
-    header = _header(machine, axes, what, options)
+    follow = checked_follow("scan", machine, follow, axes)
+    header = _header(
+        machine, axes, what, options | ({"follow": dict(sorted(follow.items()))} if follow else {})
+    )
     settings = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    function = partial(_at_point, machine, measure, options)
+    function = partial(_at_point, machine, follow, measure, options)
     with ExitStack() as cleanup:
         log = None if file is None else _open_log(_path("scan", file), header, overwrite, cleanup)
         points = {index: done for index, done in (log.stored if log else {}).items() if not done.error}
@@ -226,14 +232,19 @@ def _header(
 
 
 def _at_point(
-    machine: Machine, measure: Callable[..., Variables], options: dict[str, Any], values: dict[str, Any]
+    machine: Machine,
+    follow: Follow,
+    measure: Callable[..., Variables],
+    options: dict[str, Any],
+    values: dict[str, Any],
 ) -> Variables:
     if measure is MEASURES["tracking"]:
         options = options | {"seed": _seed(options["seed"], values)}
-    # Tuners follow the change, but for those of cavities whose detuning is itself scanned.
-    scanned = [full for name in values for full in parameter(machine, name) if full.endswith(".detuning")]
-    detuned = [name for name in machine.stations if any(full.startswith(f"{name}.") for full in scanned)]
-    return measure(follow_tuners(machine, with_parameters(machine, values), but=detuned), **options)
+    machine = moved(machine, values, follow)
+    variables = measure(machine, **options)
+    for name, value in followed_values(machine, follow).items():
+        variables.setdefault(name, Variable(value, unit_of(machine, name)))
+    return variables
 
 
 def _seed(seed: int, values: Mapping[str, Any]) -> int:
@@ -275,14 +286,15 @@ def stability_map(machine: Machine, grid: Mapping[str, ArrayLike], **options: An
     grid : mapping of str to sequence
         The values of two parameters, in SI units, by the names that `with_parameters` takes.
     **options
-        Those of `scan`, such as `file` and `workers`, and those of `modes`.
+        Those of `scan`, such as `follow`, `file` and `workers`, and those of `modes`.
 
     Returns
     -------
     xarray.Dataset
         `region` is "stable", "loop unstable", "beam unstable", "undecided", "failed" or "pending". `margin`
         is the least |1 + L| of any station where loops and beam are both stable, and NaN elsewhere. Wherever
-        the loops are stable, `max_growth_rate` is the beam's, in 1/s.
+        the loops are stable, `max_growth_rate` is the beam's, in 1/s, with its `touschek_ratio` and its mean
+        `bunch_length` in s. Where the beam is unstable, `instability` names how, as `Modes.instability` does.
     """
     if not isinstance(grid, Mapping) or len(grid) != 2:
         raise ValueError(

@@ -9,6 +9,7 @@ from ...analysis.verdicts import Judged, Verdict
 from ...display.progress import tqdm
 from ...display.tables import Table, Tabulated, quantity
 from ...dynamics.coherent.modes.modes import Modes, modes
+from ...dynamics.coherent.modes.names import aside
 from ...jobs.workers import reason_of
 from ...machine.machine import Machine
 from ..assessment import check_machine, check_options, loop_faults, with_feedback
@@ -124,6 +125,7 @@ def check_corners(
             faults.append(("undecided", 0, f"at {corner}, {beam.failure.rstrip('.')}"))
         elif not beam.stable:
             growth = f"mode {beam.modes.fastest.mode} grows at {beam.rate:.4g} 1/s"
+            growth += aside(beam.modes.fastest_name)
             cause = growth if beam.modes.verdict == "unstable" and beam.rate > 0 else beam.modes.reason
             faults.append((beam.modes.verdict, beam.rate, f"at {corner}, {cause}"))
             if evaluator.is_long_uneven and beam.modes.verdict == "unstable":

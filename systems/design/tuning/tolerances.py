@@ -17,6 +17,7 @@ from ...analysis.margins.stability import stability
 from ...display.progress import tqdm
 from ...display.tables import Table, Tabulated, quantity
 from ...dynamics.coherent.modes.modes import modes
+from ...dynamics.coherent.modes.names import aside
 from ...dynamics.stationary.haissinski import NoEquilibrium
 from ...jobs.workers import check_workers, outcomes, reason_of
 from ...machine.machine import Machine
@@ -272,7 +273,8 @@ def _beam_fault(options: Mapping[str, Any], machine: Machine) -> Fault:
         return None
     if found.unstable_stations or found.verdict == "undecided":
         return "loop" if found.unstable_stations else "undecided", found.reason
-    return "beam", f"mode {found.fastest.mode} grows at {found.fastest.growth_rate:.3g} 1/s"
+    mode, rate, _ = found.fastest
+    return "beam", f"mode {mode} grows at {rate:.3g} 1/s{aside(found.fastest_name)}"
 
 
 def _shown(kind: str, drift: float) -> str:

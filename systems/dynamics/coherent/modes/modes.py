@@ -14,6 +14,7 @@ from ..bunch.models import SELF_CONSISTENT, BunchModel
 from ..coupling import Coupling, waves, with_simplest_beam
 from .formulas import FORMULAS, dipole_frequency, first_order
 from .images import with_images
+from .names import named
 from .own_loops import FEEDBACK, OwnLoop, feedback_loop, impedance_poles, station_loop
 from .refinement import Refined, refine
 from .result import Modes
@@ -132,7 +133,7 @@ def modes(
         for number, gains, _ in coupling.periodic:
             if gains.inputs and (name := coupling.waves[number].station or "") in loops:
                 loops[name] = loops[name].in_doubt()
-    return _result(model, decay, refined, loops)
+    return named(_result(model, decay, refined, loops), refined.search, int(azimuthal))
 
 
 def _model_error(refined: Refined, model: BunchModel) -> float:

@@ -66,6 +66,9 @@ class Modes(Judged, Tabulated):
     landau_damping_lost
         Whether a mode grows, or a dipole mode lies outside the band of the particles' own frequencies, where
         nothing takes up its motion. None but for the model "vlasov" on a ring without damping.
+    fastest_name
+        What the fastest root would be called as an `instability`, even if it does not grow yet. It is
+        empty if that root has half of the radiation damping or more.
     """
 
     mode: NDArray[np.intp]
@@ -82,6 +85,7 @@ class Modes(Judged, Tabulated):
     uncertainty: float = 0.0
     resolution: float = 0.0
     landau_damping_lost: bool | None = None
+    fastest_name: str = ""
 
     def __post_init__(self) -> None:
         for array in (self.mode, self.growth_rate, self.frequency, self.roots, self.root_mode):
@@ -91,6 +95,16 @@ class Modes(Judged, Tabulated):
     def fastest(self) -> Mode:
         """The mode with the highest growth rate."""
         return self._mode(self._order[0])
+
+    @property
+    def instability(self) -> str:
+        """The name of the fastest root, if the beam is unstable and its loops are not; else empty.
+
+        It is "static Robinson", "dipole Robinson", "quadrupole Robinson", "D mode", "periodic transient beam
+        loading", "microwave" or "single-bunch" where the root's pattern bears that out. Any other root is
+        named by its number, as "coupled-bunch mode 4".
+        """
+        return self.fastest_name if self.verdict == "unstable" and not self.unstable_stations else ""
 
     @property
     def _order(self) -> NDArray[np.intp]:
