@@ -190,6 +190,7 @@ def _parser() -> argparse.ArgumentParser:
     kinds = ("stability", "margins", "modes", "equilibrium", "tracking")
     scan.add_argument("--what", choices=kinds, default=kinds[0], help="by default stability")
     scan.add_argument("--workers", type=int, metavar="N", help="processes; by default one for each core")
+    _add_follow(scan)
     _add_long_job(scan)
 
     tune = command("tune", "choose the best settings within limits", "0 if found, 1 if there are none")
@@ -232,6 +233,11 @@ def _add_long_job(parser: argparse.ArgumentParser) -> None:
     _add_overwrite(earlier)
 
 
+def _add_follow(parser: argparse.ArgumentParser) -> None:
+    words = 'work out the study\'s words again at each point, such as "synchronous" and "optimal"'
+    parser.add_argument("--follow", action="store_true", help=words)
+
+
 def _add_quiet(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
@@ -245,7 +251,11 @@ def _add_tune_arguments(tune: argparse.ArgumentParser) -> None:
     tune.add_argument("--out", required=True, metavar="TUNED.toml", help="the tuned study")
     free = "a parameter to choose; repeat it. By default each loop's gains and phase"
     tune.add_argument("--free", action="append", default=[], metavar="NAME[=LOW:HIGH]", help=free)
-    tune.add_argument(
+    _add_follow(tune)
+    objective = tune.add_mutually_exclusive_group()
+    lifetime = "the Touschek ratio; by default this frees the harmonic stations' voltages too"
+    objective.add_argument("--maximize", choices=("lifetime",), help=lifetime)
+    objective.add_argument(
         "--minimize",
         choices=("growth-rate", "jitter", "peak-power"),
         default="growth-rate",
@@ -270,6 +280,8 @@ def _add_tune_arguments(tune: argparse.ArgumentParser) -> None:
     add("--gain-drift", metavar="SHARE", help="of each loop, either way, such as 10%%")
     add("--phase-drift", metavar="DEG", help="of each loop, either way")
     add("--delay-drift", metavar="TIME", help='of each loop, either way, such as "20 ns"')
+    add("--voltage-error", metavar="SHARE", help="of each station's voltage, either way, such as 0.5%%")
+    add("--phase-error", metavar="DEG", help="of each driven station's voltage, either way")
     add("--together", action="store_true", help="all stations drift alike, and not each by itself")
     workers = "processes that count roots at the corners; by default none but this one"
     tune.add_argument("--workers", type=int, default=0, metavar="N", help=workers)

@@ -4,7 +4,7 @@ import math
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ import xarray as xr
 
 from ...blocks.core import checks
 from ..design.check import attempt
+from ..design.follow import apart_from
 from ..formats.units import quantity
 from ..jobs.status import FAULT, INTERRUPTED
 from ..jobs.writing import DerivedFiles
@@ -23,6 +24,7 @@ from ..studies.editing import save_edited
 from ..studies.place import Place
 from ..studies.quantities import parameter_values, whole_value
 from ..studies.settings import split_setting
+from ..studies.study import Study
 from .folders import POINTS, SCAN, SCAN_PLOT, files_of_scan, result_folder
 from .output import say, say_tables
 from .results import study_of, warn_of_missing
@@ -32,6 +34,8 @@ _DETAILS = ["gain_margin", "phase_margin_deg", "delay_margin", "loop_stable", "m
 _NUMBER_AND_UNIT = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*((?:[^\W\d]|[°%]).*)?")
 _MOST_VALUES = 100_000
 """On one axis. A larger count is more likely a step size in the wrong place."""
+_LENGTHENING = 1.1
+"""Gains alone change the lifetime by less than this factor."""
 _LIMITS = {
     "modulus": ("modulus", ""),
     "gain_margin": ("gain-margin", ""),
@@ -42,8 +46,14 @@ _LIMITS = {
     "evaluations": ("evaluations", ""),
 }
 """For each argument of `tune`, its option and its unit."""
-_DRIFTS = {"gain": "gain-drift", "phase_deg": "phase-drift", "delay": "delay-drift"}
-"""For each drift of `Corners`, its option."""
+_DRIFTS = {
+    "gain": "gain-drift",
+    "phase_deg": "phase-drift",
+    "delay": "delay-drift",
+    "voltage_error": "voltage-error",
+    "phase_error_deg": "phase-error",
+}
+"""For each drift and error of `Corners`, its option."""
 
 
 def scan_command(arguments: Namespace) -> int:
@@ -61,6 +71,7 @@ def scan_command(arguments: Namespace) -> int:
     if arguments.what == "tracking":
         options = study.run.arguments() | {"events": study.events, "threads": study.run.threads or 1}
         options |= {"sources": study.sources, "band": study.band} if study.tracks_sources else {}
+    options["follow"] = _follow(study, arguments, grid)
     name = f"{Path(arguments.study).stem}-scan"
     with result_folder(arguments.out, name, [POINTS, SCAN], arguments.overwrite, arguments.resume) as folder:
         files = files_of_scan(folder, arguments.overwrite)
@@ -86,6 +97,7 @@ def tune_command(arguments: Namespace) -> int:
     """Choose the best settings within the limits, and write the study that has them."""
     from ..design.tuning.corners import Corners
     from ..design.tuning.design import NoDesign
+    from ..design.tuning.lifetime import harmonic_settings
     from ..design.tuning.tune import tune
 
     study, out = study_of(arguments), Path(arguments.out).expanduser()
@@ -106,7 +118,10 @@ def tune_command(arguments: Namespace) -> int:
         if not study.sources:
             Place("--minimize jitter").fail("the study has no noise. Add a [noise] table with its sources.")
         options |= {"sources": study.sources, "band": study.band}
-    options |= {"corners": study.corners}
+    # By default the lifetime is sought through the harmonic stations' settings, so those cannot follow.
+    varied = free or (harmonic_settings(study.machine) if arguments.maximize else ())
+    options |= {"corners": study.corners, "maximize": arguments.maximize}
+    options["follow"] = _follow(study, arguments, varied)
     options |= {"minimize": arguments.minimize.replace("-", "_"), "workers": arguments.workers}
     try:
         design = tune(study.machine, free or None, progress=not arguments.quiet, **options)
@@ -118,6 +133,18 @@ def tune_command(arguments: Namespace) -> int:
     save_edited(replace(study, machine=design.machine), arguments.study, out, overwrite=arguments.overwrite)
     say(f"Wrote {out}. To confirm it by tracking: ringloop run {out}")
     return 0
+
+
+def _follow(study: Study, arguments: Namespace, varied: Iterable[str]) -> dict[str, Any]:
+    """With --follow, the study's words but for those of the parameters that are `varied`."""
+    if not arguments.follow:
+        return {}
+    if not (words := apart_from(study.machine, study.follow, varied)):
+        Place("--follow").fail(
+            'the study has no word left to follow. Write one such as phase = "synchronous" or detuning = '
+            '"optimal", for a setting that is not varied.'
+        )
+    return words
 
 
 def _quantities(arguments: Namespace, options: Mapping[str, tuple[str, str]]) -> dict[str, Any]:
@@ -184,6 +211,13 @@ def _number(machine: Machine, name: str, text: str, place: Place) -> float:
     return value
 
 
+def _lengthens(result: xr.Dataset) -> bool:
+    """Whether the lifetime changes over a map, and so says more than the margin of a loop that stays."""
+    if "touschek_ratio" not in result:
+        return False
+    return bool(result["touschek_ratio"].max() > _LENGTHENING * result["touschek_ratio"].min())
+
+
 def _write_scan(result: xr.Dataset, files: DerivedFiles) -> None:
     from ..plots.scans import plot_scan, plot_stability_map
     from ..reports.report import png_of
@@ -191,6 +225,8 @@ def _write_scan(result: xr.Dataset, files: DerivedFiles) -> None:
 
     is_map = "region" in result and result["region"].ndim == 2
     draw, failures = partial(plot_stability_map if is_map else plot_scan, result), dict[str, str]()
+    if is_map and _lengthens(result):
+        draw = partial(draw, color="touschek_ratio")
     try:
         say(f"Wrote {files.write(SCAN, netcdf_bytes(result))}")
         if picture := attempt(SCAN_PLOT, partial(png_of, draw), failures):

@@ -1,4 +1,4 @@
-"""Corners: the beam currents and the drifts in gain, phase and delay over which a design must hold."""
+"""Corners: the currents, the loops' drifts and the set points' errors over which a design must hold."""
 
 import itertools
 import math
@@ -10,6 +10,8 @@ from ....blocks.core import checks
 from ....blocks.core.checks import Amperes, Ratio, Seconds, Unit
 from ...display.tables import quantity
 from ...machine.machine import Machine
+from ...machine.operating_point import detuning_at
+from ...machine.station.changes import detuned
 from ...machine.station.station import Station
 from ..tuners import follow_tuners
 from .drift import drifted, loop_blocks, removable_delay
@@ -37,21 +39,57 @@ class Drift(NamedTuple):
         return ", ".join(filter(None, parts))
 
 
+class FieldError(NamedTuple):
+    """The share by which a station's voltage is off its set point, and the degrees by which its phase is."""
+
+    voltage: float = 0.0
+    phase_deg: float = 0.0
+
+    def __str__(self) -> str:
+        parts = (
+            f"voltage {100 * self.voltage:+.4g}%" * bool(self.voltage),
+            f"RF phase {self.phase_deg:+.4g}°" * bool(self.phase_deg),
+        )
+        return ", ".join(filter(None, parts))
+
+    def of(self, station: Station) -> Station:
+        """A passive station is detuned so that the same bunches induce that voltage, at most to resonance."""
+        if station.voltage is not None and station.phase is not None:
+            phase = math.remainder(station.phase + math.radians(self.phase_deg), math.tau)
+            return replace(station, voltage=station.voltage * (1 + self.voltage), phase=phase)
+        shifts = []
+        for cavity in station.cavities:
+            secant = max(math.hypot(1, cavity.detuning / cavity.half_bandwidth) / (1 + self.voltage), 1)
+            tangent = math.copysign(math.sqrt(secant**2 - 1), cavity.detuning)
+            shifts.append(detuning_at(cavity, tangent) - cavity.detuning)
+        return detuned(station, shifts)
+
+
 @dataclass(frozen=True)
 class Corner:
-    """A machine's state: a `current` in A, or None for its own, and (station, `Drift`) for some loops."""
+    """A machine's state: a `current` in A, or None for its own, and `drifts` and `errors` by station."""
 
     current: float | None = None
     drifts: tuple[tuple[str, Drift], ...] = ()
+    errors: tuple[tuple[str, FieldError], ...] = ()
 
     def __str__(self) -> str:
         current = "full current" if self.current is None else quantity(self.current, "A")
-        return "; ".join([current, *(f"{name!r} {drift}" for name, drift in self.drifts)])
+        return "; ".join([current, *(f"{name!r} {drift}" for name, drift in self.drifts + self.errors)])
+
+    def opposes(self, other: "Corner") -> bool:
+        """Whether each loop's phase drifts the other way; with no such drift, each RF phase."""
+        own, others = (dict(c.drifts or c.errors) for c in (self, other))
+        return bool(own) and all(
+            n in others and x.phase_deg * others[n].phase_deg < 0 for n, x in own.items()
+        )
 
     def of(self, machine: Machine) -> Machine:
-        """`machine` in this state. Its tuners follow the current, and all else stays as it was set."""
-        if self.current is not None:
-            machine = follow_tuners(machine, replace(machine, fill=machine.fill.with_current(self.current)))
+        """`machine` in this state. Its tuners follow, and all else stays as it was set."""
+        if self.current is not None or self.errors:
+            fill = machine.fill if self.current is None else machine.fill.with_current(self.current)
+            off = {name: error.of(machine.stations[name]) for name, error in self.errors}
+            machine = follow_tuners(machine, replace(machine, fill=fill, stations=machine.stations | off))
         for name, drift in self.drifts:
             # The delay goes first, as it is taken out of the blocks that the others wrap.
             if delay := _possible_delay(machine.stations[name], drift.delay):
@@ -68,10 +106,10 @@ NOMINAL = Corner()
 
 @dataclass(frozen=True)
 class Corners:
-    """The currents and drifts over which `tune` holds its limits and keeps the beam stable.
+    """The currents, drifts and errors over which `tune` holds its limits and keeps the beam stable.
 
-    The beam is judged at each current with no drift, and with every combination of the drifts' ends. Each
-    loop is judged at the middle of each drift too.
+    The beam is judged at each current with no drift, and with every combination of the ends of the drifts
+    and the errors. Each loop is judged at the middle of each drift too.
 
     Parameters
     ----------
@@ -86,7 +124,13 @@ class Corners:
         The time in s by which each loop's delay may grow or shrink. In a sampled loop it is rounded up to
         whole samples. A loop loses no more than the delay that all its paths have.
     together
-        Whether all stations drift alike. By default each drifts by itself.
+        Whether all stations drift alike. By default each drifts by itself. Stations at different harmonics
+        have their own errors even so, since it is their difference that tilts a flat well.
+    voltage_error
+        The share by which each station's voltage may be off either way: 0.005 for ±0.5%. A passive cavity is
+        detuned by as much as changes its impedance by that share.
+    phase_error_deg
+        The angle by which each driven station's voltage may be off either way, in degrees of its own carrier.
 
     Examples
     --------
@@ -101,15 +145,20 @@ class Corners:
     phase_deg: Annotated[float, Unit("deg")] = 0.0
     delay: Seconds = 0.0
     together: bool = False
+    voltage_error: Ratio = 0.0
+    phase_error_deg: Annotated[float, Unit("deg")] = 0.0
 
     def __post_init__(self) -> None:
         checks.convert_fields(self)
         checks.non_negative("Corners", gain=self.gain, phase_deg=self.phase_deg, delay=self.delay)
         checks.flag("Corners", together=self.together)
-        if self.gain >= 1:
-            raise ValueError(f"Corners: gain is {self.gain:g}. Give a share below 1, such as 0.1 for ±10%.")
-        if self.phase_deg >= 180:
-            raise ValueError(f"Corners: phase_deg is {self.phase_deg:g}. Give less than 180.")
+        checks.non_negative("Corners", voltage_error=self.voltage_error, phase_error_deg=self.phase_error_deg)
+        for name in ("gain", "voltage_error"):
+            if (share := getattr(self, name)) >= 1:
+                raise ValueError(f"Corners: {name} is {share:g}. Give a share below 1, such as 0.1 for ±10%.")
+        for name in ("phase_deg", "phase_error_deg"):
+            if (angle := getattr(self, name)) >= 180:
+                raise ValueError(f"Corners: {name} is {angle:g}. Give less than 180.")
         if self.currents is not None:
             currents = checks.array("Corners", "currents", self.currents, real=True).ravel().tolist()
             for current in currents:
@@ -145,8 +194,21 @@ class Corners:
             sets = ((end,) * len(names) for end in ends)
         if (len(currents := self._currents(machine)) - 1) > _MOST_CURRENTS:
             raise ValueError(f"Corners: give at most {_MOST_CURRENTS} currents, or use a scan.")
-        drifts = dict.fromkeys([(), *(tuple(zip(names, each, strict=True)) for each in sets)])
-        return [Corner(current, each) for current in currents for each in drifts]
+        drifts = [tuple(zip(names, each, strict=True)) for each in sets] or [()]
+        groups: dict[object, list[Station]] = {}
+        for name, station in machine.stations.items():
+            groups.setdefault((station.carrier, station.kind) if self.together else name, []).append(station)
+        errors = [
+            [tuple((station.name, error) for station in group) for error in self._errors(group[0])] or [()]
+            for group in groups.values()
+        ]
+        if (count := len(drifts) * math.prod(map(len, errors))) > _MOST_DRIFTS:
+            raise ValueError(
+                f"Corners: the drifts and the errors make {count} combinations, and the most is "
+                f"{_MOST_DRIFTS}. Give together=True, or fewer kinds of them."
+            )
+        ways = [(each, sum(off, ())) for each in drifts for off in itertools.product(*errors)]
+        return [Corner(current, *way) for current in currents for way in dict.fromkeys([((), ()), *ways])]
 
     def of_loop(self, machine: Machine, name: str) -> list[Corner]:
         """The corners at which one loop is judged, from the nominal one on.
@@ -165,7 +227,13 @@ class Corners:
         station = machine.stations[name]
         drifts = [((name, drift),) for drift in self._drifts((-1, 0, 1)) if loop_blocks(station)]
         currents = self._currents(machine) if station.netlist.steps else [None]
-        return [Corner(current, each) for current in currents for each in [(), *drifts]]
+        errors = [((name, error),) for error in self._errors(station) if station.netlist.steps]
+        return [Corner(*each) for each in itertools.product(currents, [(), *drifts], [(), *errors])]
+
+    def _errors(self, station: Station) -> list[FieldError]:
+        phase = self.phase_error_deg * (station.kind != "passive")
+        errors = (FieldError(v * self.voltage_error + 0.0, p * phase + 0.0) for v in (-1, 1) for p in (-1, 1))
+        return [error for error in dict.fromkeys(errors) if error != FieldError()]
 
     def _currents(self, machine: Machine) -> list[float | None]:
         full = machine.fill.current

@@ -9,14 +9,17 @@ from ....blocks.core.arrays import Real
 from ...analysis.margins.margins import Margins
 from ...display.tables import Table, Tabulated, quantity
 from ...dynamics.coherent.modes.modes import Modes
+from ...dynamics.coherent.modes.names import in_words
+from ...dynamics.stationary.equilibrium import equilibrium
 from ...machine.machine import Machine
 from ...machine.parameters import parameter
-from ..assessment import with_feedback
+from ..assessment import unit_of, with_feedback
+from ..follow import followed_values
 from .corners import NOMINAL, Corner, Corners
 from .evaluator import BeamResult, Evaluator, Rejection, frequencies
 from .knobs import Point
 from .limits import Limit, Limits
-from .problem import Objective, TuningGoal
+from .problem import Candidate, Objective, TuningGoal
 
 _COSTS = {"jitter": ("rms arrival time", "s"), "peak_power": ("sum of the peak powers", "W")}
 
@@ -55,9 +58,15 @@ class Design(Tabulated):
         By (station, quantity) of each limit, the corner at which it has its value.
     objective, cost
         What was minimised, and its value: the highest growth rate of all corners in 1/s, the rms arrival
-        time in s, or the sum of each station's highest peak power in W.
+        time in s, or the sum of each station's highest peak power in W. For "lifetime" it is what was
+        maximised, the Touschek ratio at full current with no drift.
     failure
         Why a corner has no modes, such as a generator that cannot hold its voltage; else empty.
+    followed
+        The values in SI units of the settings that followed, by name.
+    beyond
+        For "lifetime": what became of the beam in the nearest design that had a longer one, if that was
+        refused for its damping; else empty. `binds` gives it with the other causes.
     """
 
     values: dict[str, Any]
@@ -76,6 +85,8 @@ class Design(Tabulated):
     objective: Objective = "growth_rate"
     cost: float = math.nan
     failure: str = ""
+    followed: dict[str, float] = field(default_factory=dict)
+    beyond: str = ""
 
     @property
     def growth_rate(self) -> float:
@@ -108,6 +119,16 @@ class Design(Tabulated):
                 )
         return tuple(sentences)
 
+    @property
+    def binds(self) -> tuple[str, ...]:
+        """What holds the design back, in words: the beam's damping, each limit, and each bound."""
+        limits = [
+            limit.shown()[0] + f" at {self.where(limit)}" * bool(self.where(limit))
+            for limit in self.limits
+            if limit.binds
+        ]
+        return (*filter(None, [self.beyond]), *limits, *(f"the bound on {name}" for name in self.at_bounds))
+
     def where(self, limit: Limit) -> str:
         """The corner at which `limit` has its value, as text; empty for the nominal one."""
         corner = self.worst_corners.get((limit.station, limit.quantity), NOMINAL)
@@ -116,6 +137,8 @@ class Design(Tabulated):
     def table(self) -> Table:
         """The settings, the limits, the rejection and the beam, with what was traded in a note."""
         rows = [self._setting(name) for name in self.values]
+        for name, value in self.followed.items():
+            rows.append((name, _exact(value, unit_of(self.machine, name), 6), "follows"))
         for limit in self.limits:
             (label, value, needed), where = limit.shown(), self.where(limit)
             state = ": BROKEN" if not limit.met else ": binds" * limit.binds
@@ -128,6 +151,12 @@ class Design(Tabulated):
         if self.objective in _COSTS and math.isfinite(self.cost):
             label, unit = _COSTS[self.objective]
             rows.append((label, quantity(self.cost, unit), "minimised"))
+        lengthened = (
+            equilibrium(self.machine) if self.objective == "lifetime" and self.modes is not None else None
+        )
+        if lengthened is not None:
+            rows.append(("Touschek ratio", f"{self.cost:.4g}", "maximised"))
+            rows.append(("mean bunch length", quantity(float(lengthened.bunch_length.mean()), "s"), ""))
         notes = [f"The best of {self.evaluations} designs."]
         if self.modes is not None:
             rows.append(("growth rate", f"{self.growth_rate:.4g} 1/s", f"beam {self.modes.verdict}"))
@@ -136,6 +165,12 @@ class Design(Tabulated):
             worst = self.corners[self.worst_corner]
             label, rate = f"worst of {len(self.corners)} corners", f"{worst.fastest.growth_rate:.4g} 1/s"
             rows.append((label, rate, f"beam {worst.verdict}, at {self.worst_corner}"))
+        if lengthened is not None and self.feasible:
+            if self.binds:
+                notes.append(f"What binds is {'; and '.join(self.binds)}.")
+            elif self.converged:
+                notes.append("No limit binds: no design nearby had a longer lifetime.")
+            notes.append(lengthened.branch)
         if not self.converged:
             notes.append("The search was still gaining: raise evaluations.")
         if self.rejection and not self.traded:
@@ -241,6 +276,9 @@ def verified_design(
         else:
             found += [(corner, limit) for limit in (*limits.on_power(beam.peaks), *limits.on_beam(beam.rate))]
 
+    if goal.is_lifetime and beams and beams[NOMINAL].modes is not None:
+        found.append((NOMINAL, evaluator.lifetime(point)[1]))
+
     worst: dict[tuple[str, str], tuple[Corner, Limit]] = {}
     for corner, limit in found:
         if limit.slack < worst.setdefault(key := (limit.station, limit.quantity), (corner, limit))[1].slack:
@@ -267,7 +305,26 @@ def verified_design(
         objective=goal.objective,
         cost=_cost(evaluator, point, goal, list(beams.values())),
         failure=failure,
+        followed=followed_values(machine, evaluator.follow),
     )
+
+
+def beam_beyond(evaluator: Evaluator, point: Point, trial: Candidate, most_rate: float) -> str:
+    """Why the beam rules out the design at `point`, with its roots counted; empty if it does not.
+
+    `trial` is what the search found there, and `most_rate` the highest growth rate that it took, in 1/s.
+    """
+    corner = max(trial.rates, key=lambda c: (c in trial.not_stable, trial.rates[c]))
+    beam, at = evaluator.beam(point, corner), f" at {corner}" * (corner != NOMINAL)
+    longer = f"with a Touschek ratio of {evaluator.lifetime(point)[0]:.4g}"
+    if (found := beam.modes) is None:
+        return f"the equilibrium{at}, which is lost {longer}"
+    if beam.rate > most_rate:
+        name = in_words(found.fastest_name) or f"mode {found.fastest.mode}"
+        return (
+            f"{name}{at}: {longer} its rate is {beam.rate:.3g} 1/s, and must be at most {most_rate:.3g} 1/s"
+        )
+    return "" if found.stable else f"the verdict{at}, which is {found.verdict} {longer} ({found.reason})"
 
 
 def _common(values: Mapping[str, complex | None]) -> complex | None:
@@ -277,6 +334,8 @@ def _common(values: Mapping[str, complex | None]) -> complex | None:
 
 
 def _cost(evaluator: Evaluator, point: Point, goal: TuningGoal, beams: list[BeamResult]) -> float:
+    if goal.is_lifetime:
+        return evaluator.lifetime(point)[0] if beams and beams[0].modes is not None else 0.0
     if not beams or any(beam.modes is None for beam in beams):
         return math.inf
     if goal.objective == "peak_power":

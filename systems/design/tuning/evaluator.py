@@ -27,8 +27,11 @@ from ...machine.machine import Machine
 from ...machine.parameters import with_parameters
 from ...machine.ring import Fill, Ring
 from ..assessment import operating_current, running_loop
+from ..follow import Follow, with_settings, with_tables
 from .corners import NOMINAL, Corner
 from .knobs import Knob, Point
+from .lifetime import acceptance_limit
+from .limits import Limit
 
 _SLOW = np.geomspace(0.01, 1e3, 6)
 """In Hz from the carrier: from thermal drift, through microphonics, to the harmonics of the mains."""
@@ -119,7 +122,7 @@ class Evaluator:
 
     With `even`, a method uses `even_fill` in place of the real fill. `options` go to `modes`, and `on_modes`
     is called after each call of it. `rough` allows a long uneven fill a less precise rate, where only its
-    sign matters.
+    sign matters. The settings in `follow` are worked out for each point, and then hold at all its corners.
     """
 
     machine: Machine
@@ -129,10 +132,13 @@ class Evaluator:
     workers: int | None = 0
     on_modes: Callable[[], object] = lambda: None
     rough: bool = False
+    follow: Follow = None
     results: dict[tuple[Corner, bool], dict[Point, BeamResult]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.at = lru_cache(maxsize=16)(self._at)
+        self._machines = lru_cache(maxsize=16)(self._at)
+        self._without_tables = lru_cache(maxsize=16)(self._settings)
+        self.lifetime = cache(self._lifetime)
         self._margins = cache(lambda station, current: margins(running_loop(station, current)))
         self._rejection = cache(lambda *at: rejection_of(running_loop(*at), self.machine.ring))
         self._peaks: dict[tuple[Point, Corner], Mapping[str, float]] = {}
@@ -154,15 +160,30 @@ class Evaluator:
     def values(self, point: Point) -> dict[str, Any]:
         return {knob.name: knob.value(setting) for knob, setting in zip(self.knobs, point, strict=True)}
 
-    def _at(self, point: Point, corner: Corner = NOMINAL, even: bool = False) -> Machine:
+    def at(self, point: Point, corner: Corner = NOMINAL, even: bool = False) -> Machine:
+        return self._machines(point, corner, even)
+
+    def _at(self, point: Point, corner: Corner, even: bool) -> Machine:
         if corner != NOMINAL:
             return corner.of(self.at(point, NOMINAL, even))
+        return with_tables(self._without_tables(point, even), self.follow)
+
+    def _settings(self, point: Point, even: bool) -> Machine:
         fill = self.even_fill if even and self.even_fill else self.machine.fill
-        return with_parameters(replace(self.machine, fill=fill), self.values(point))
+        return with_settings(
+            with_parameters(replace(self.machine, fill=fill), self.values(point)), self.follow
+        )
+
+    def _lifetime(self, point: Point) -> tuple[float, Limit]:
+        """The Touschek ratio and the limit on the RF acceptance, at full current with no drift."""
+        state = equilibrium(self.at(point))
+        return state.touschek_ratio, acceptance_limit(state)
 
     def margins(self, point: Point, name: str, corner: Corner = NOMINAL) -> Margins:
         # A nonlinear station is linearised where the loops hold it, and their drifts do not move that.
-        undrifted = self.at(point, Corner(corner.current))
+        undrifted = self._without_tables(point, False)
+        if undrifted.stations[name].netlist.steps:
+            undrifted = self.at(point, replace(corner, drifts=()))
         current = operating_current(undrifted, undrifted.stations[name])
         return self._margins(Corner(None, corner.drifts).of(undrifted).stations[name], current)
 

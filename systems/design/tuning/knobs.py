@@ -13,6 +13,7 @@ from ...machine.machine import Machine
 from ...machine.parameters import parameter, parameters, with_parameters
 from ...machine.station.station import Station
 from ..assessment import check_names, operating_current, unit_of, with_feedback
+from .lifetime import usual_range
 
 Free = str | Iterable[str] | Mapping[str, tuple[float, float] | None] | None
 Point = tuple[float, ...]
@@ -36,7 +37,8 @@ class Knob:
     The parameter is `direction` times the setting, so that a gain keeps its sign or its angle. A generator's
     load is `direction` over the setting, which makes that the gain of the whole loop. A knob is `in_loop`
     if it sets a controller or a generator, and `integrates` if it is an integrator's gain that stays on. A
-    delay in a sampled loop has the sample time as its `grain`.
+    delay in a sampled loop has the sample time as its `grain`. The search takes a change of `scale` as a
+    large one, if the bounds are further apart.
     """
 
     name: str
@@ -51,6 +53,7 @@ class Knob:
     in_loop: bool = False
     integrates: bool = False
     grain: float = 0
+    scale: float = math.inf
 
     def value(self, setting: float) -> Any:
         return self.direction / setting if self.inverse else self.direction * setting
@@ -71,14 +74,25 @@ class Knob:
 
 
 def knobs_of(
-    machine: Machine, free: Free, keep_integrators: bool = True, advances: bool = False
+    machine: Machine,
+    free: Free,
+    keep_integrators: bool = True,
+    advances: bool = False,
+    lengthening: Iterable[str] | None = None,
 ) -> list[Knob]:
     """The knobs for `free`: names, or bounds by name; by default every loop's gains and phase.
 
-    With `advances`, each comb's advance is among those too.
+    With `advances`, each comb's advance is among those too. So are the settings in `lengthening`. If that is
+    given, set points and passive detunings have a usual range.
     """
     if free is None:
         free = [name for station in with_feedback(machine) for name in _usual(machine, station, advances)]
+        free += lengthening or ()
+        if not free and lengthening is not None:
+            raise ValueError(
+                "tune: no setting of a harmonic station is left to choose. Add such a station, let fewer of "
+                'its settings follow, or name parameters, such as free={"main.voltage": (1e6, 2e6)}.'
+            )
         if not free:
             raise ValueError(
                 "tune: no station has a controller, so there are no gains to choose. Name other parameters, "
@@ -92,7 +106,12 @@ def knobs_of(
             "tune: free is empty. Name a parameter, or leave it out for the gains and loop phases."
         )
     check_names("tune", machine, bounds)
-    return [_placed(machine, _knob(machine, name, given), keep_integrators) for name, given in bounds.items()]
+    knobs = []
+    for name, given in bounds.items():
+        *ends, scale = (lengthening is not None and usual_range(machine, name)) or (math.inf,)
+        knob = replace(_knob(machine, name, ends or None if given is None else given), scale=scale)
+        knobs.append(_placed(machine, knob, keep_integrators))
+    return knobs
 
 
 def _placed(machine: Machine, knob: Knob, keep_integrators: bool) -> Knob:

@@ -15,7 +15,7 @@ _BINDING = 0.02
 
 
 class Limit(NamedTuple):
-    """A `quantity` of a station, its `value`, and the `limit` on it. The growth rate's `station` is empty.
+    """A `quantity` of a station, its `value`, and the `limit` on it. The beam's limits have no `station`.
 
     `slack` is the room that is left, as a fraction of the limit. It is negative if the limit is broken.
     """
@@ -48,6 +48,7 @@ _SHOWN: dict[str, tuple[str, str, Callable[[float], str]]] = {
     "phase_margin_deg": ("phase margin", "at least", "{:.4g}°".format),
     "power": ("peak generator power", "at most", lambda watts: quantity(watts, "W")),
     "growth_rate": ("the highest growth rate", "at most", "{:.4g} 1/s".format),
+    "acceptance": ("RF acceptance", "at least", "{:.4g} energy spreads".format),
 }
 
 

@@ -21,7 +21,7 @@ from .evaluator import Evaluator
 from .knobs import Point
 from .limits import Limit, Limits
 
-Objective = Literal["growth_rate", "jitter", "peak_power"]
+Objective = Literal["growth_rate", "jitter", "peak_power", "lifetime"]
 
 _TIE = 1e-3
 """Designs tie if their rates differ by this many radiation damping rates, or their costs by this share."""
@@ -44,13 +44,19 @@ class TuningGoal(NamedTuple):
     rejection: Mapping[str, Real]
     jitter: Callable[[Machine, Modes], float] | None = None
 
+    @property
+    def is_lifetime(self) -> bool:
+        """Whether the Touschek ratio is sought. What is minimised is then its inverse."""
+        return self.objective == "lifetime"
+
 
 @dataclass(frozen=True)
 class Candidate:
     """A design's constraints and objective at some corners. `limits` is None if it cannot be built.
 
     `rates` are in radiation damping rates, and there are none if a loop is unstable. `kept` is the logarithm
-    of the rejection over its goal by (loop, frequency), and `cost` that of the jitter or the power.
+    of the rejection over its goal by (loop, frequency), and `cost` that of the jitter, the power or the
+    inverse lifetime.
     """
 
     limits: tuple[tuple[Corner, Limit], ...] | None = None
@@ -102,7 +108,7 @@ class Ranking(NamedTuple):
         return float(np.maximum(self.kept - trial.kept - 1e-9, 0).sum())
 
     def objective(self, trial: Candidate) -> float:
-        """The value that is minimised: asinh of the growth rate, or the logarithm of jitter or power."""
+        """The value that is minimised: asinh of the growth rate, or the logarithm of the cost."""
         return math.asinh(max(trial.rate, self.lowest)) if trial.cost is None else trial.cost
 
     def rank(self, trial: Candidate) -> tuple[float, ...]:
@@ -168,10 +174,7 @@ def _with_worst(
         return corners
     if corners != (NOMINAL,):
         return (*corners, worst)
-    phases = {name: drift.phase_deg for name, drift in worst.drifts}
-    opposite = [
-        c for c in badness if c.drifts and all(d.phase_deg * phases.get(n, 0) < 0 for n, d in c.drifts)
-    ]
+    opposite = [corner for corner in badness if corner.opposes(worst)]
     return (worst, *sorted(opposite, key=badness.__getitem__)[-1:])
 
 
@@ -214,6 +217,10 @@ class Problem:
         evaluator = self.evaluator
         try:
             limits = self._on_loops(point, active.loops)
+            if active.beam:
+                evaluator.at(point, NOMINAL, active.even)  # A setting may be unable to follow.
+            if active.beam and self.goal.is_lifetime:
+                limits.append((NOMINAL, evaluator.lifetime(point)[1]))
             peaks = {corner: evaluator.peaks(point, corner) for corner in active.power}
             kept = [
                 evaluator.rejection(evaluator.at(point), name) / least
@@ -235,6 +242,14 @@ class Problem:
             not_stable=frozenset(corner for corner, (_, stable) in beams.items() if not stable),
         )
         return replace(trial, cost=self._cost(point, trial, active.even))
+
+    def may_beat(self, point: Point, known: Candidate) -> bool:
+        """False if the equilibrium alone shows that it is no better, which saves finding its modes."""
+        with suppress(*_FAILURES):
+            return not self.goal.is_lifetime or -math.log(self.evaluator.lifetime(point)[0]) < (
+                known.cost or 0
+            )
+        return False
 
     def at_all_corners(self, point: Point, active: ActiveCorners) -> Candidate:
         """The design at every corner, with all roots counted. A long uneven fill stops at the first fault."""
@@ -273,6 +288,8 @@ class Problem:
         if self.goal.objective == "peak_power":
             highest = np.max([list(peaks.values()) for peaks in trial.peaks.values()], axis=0)
             return math.log(highest.sum() or math.ulp(0))
+        if self.goal.is_lifetime:
+            return -math.log(self.evaluator.lifetime(point)[0])
         if self.goal.jitter is None:
             return None
         with suppress(*_FAILURES):

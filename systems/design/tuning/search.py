@@ -6,11 +6,9 @@ every corner, with all roots counted. The corners at which it is worst are added
 optimiser starts again from that design.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +16,9 @@ from scipy.optimize import NonlinearConstraint, minimize
 from scipy.stats import qmc
 
 from ....blocks.core.arrays import Real
-from ...machine.machine import Machine
-from ...machine.parameters import parameter
 from .corners import NOMINAL
-from .knobs import Knob, Point
+from .guesses import Guesses
+from .knobs import Point
 from .problem import ActiveCorners, Candidate, Problem, Ranking
 
 _SPARE = 2e-3
@@ -39,7 +36,7 @@ _REACH = 0.35
 _BACK_OFF = 0.7
 """One start has its gains 3 dB below the limits, as the best design is often well inside them."""
 _RESTARTS = 3
-"""The most descents towards a usable design."""
+"""The most descents towards a usable design, and towards the longest lifetime."""
 _ROUNDS = 6
 """The most checks at all corners. Two or three find the corners that matter."""
 _MOST_PASSES = 2
@@ -48,101 +45,6 @@ _LEAST_DAMPING = 0.1
 """This share of the radiation damping rate is never given up for rejection or for the objective."""
 _ROOM = 0.01
 """A loop that must lose rejection may lose this share more, so that the objective has room to move in."""
-
-
-@dataclass(frozen=True)
-class Guesses:
-    """First guesses from the loops alone: the gains as high as the limits on their margins allow.
-
-    `allowed` says whether the loops of some stations meet their limits at some settings of the `knobs`.
-    """
-
-    machine: Machine
-    knobs: Sequence[Knob]
-    allowed: Callable[[Point, frozenset[str]], bool]
-
-    @property
-    def gains(self) -> list[int]:
-        return [k for k, knob in enumerate(self.knobs) if knob.kind == "gain"]
-
-    def at_margin_limits(self) -> list[Point]:
-        """The gains at the limits, with the machine's own phases, with none, and with the combs advanced."""
-        start = tuple(knob.start for knob in self.knobs)
-        level = tuple(knob.clipped(0) if knob.kind == "phase" else knob.start for knob in self.knobs)
-        ahead = tuple(
-            knob.clipped(setting + (knob.high - setting) / 3) if knob.kind == "advance" else setting
-            for knob, setting in zip(self.knobs, level, strict=True)
-        )
-        return [
-            self._at_limits(point, kept)
-            for point in dict.fromkeys([start, level, ahead])
-            for kept in self._mixes()
-        ]
-
-    def scales(self, at_limits: Sequence[Point]) -> Real:
-        """The change of each setting that the optimiser takes as 1."""
-        scales = []
-        for k, knob in enumerate(self.knobs):
-            usual = {
-                "gain": max((p[k] for p in at_limits if self.allowed(p, knob.stations)), default=knob.start)
-                or math.inf,
-                "phase": math.degrees(1) if knob.unit == "deg" else 1,
-                "advance": math.inf,
-                "other": math.inf,
-            }
-            scales.append(min(usual[knob.kind], knob.high - knob.low))
-        return np.array(scales)
-
-    def scaled(self, point: Point, chosen: Sequence[int], factor: float) -> Point:
-        return tuple(
-            knob.clipped(float(f"{factor * setting:.4g}")) if k in chosen else setting
-            for k, (knob, setting) in enumerate(zip(self.knobs, point, strict=True))
-        )
-
-    def _mixes(self) -> Iterator[list[int]]:
-        """All gains together, and then each kind of gain alone."""
-        kinds: dict[str, list[int]] = {}
-        for k in self.gains:
-            full = next(iter(parameter(self.machine, self.knobs[k].name)))
-            kinds.setdefault(".".join(full.split(".")[-2:]), []).append(k)
-        yield self.gains
-        yield from kinds.values() if len(kinds) > 1 else ()
-
-    def _at_limits(self, start: Point, kept: list[int]) -> Point:
-        """The gains in `kept` as high as their loops allow, with the others off but integrators that fit."""
-        groups = {self.knobs[k].stations for k in kept} - {frozenset()}
-        if any(len(group) > 1 for group in groups):
-            groups = {frozenset().union(*groups)}
-        settings = list(start)
-        for group in sorted(groups, key=sorted):
-            own = [k for k in self.gains if self.knobs[k].stations & group]
-            for k in own:
-                knob = self.knobs[k]
-                settings[k] = (start[k] or min(1, knob.high)) if k in kept else knob.low
-            raised = [k for k in own if k in kept]
-            integrating = [
-                start[k] if k in own and self.knobs[k].integrates else x for k, x in enumerate(settings)
-            ]
-            for point in dict.fromkeys([tuple(integrating), tuple(settings)]):
-                settings = list(self._raised(point, raised, group))
-                if self.allowed(tuple(settings), group):
-                    break
-        return tuple(settings)
-
-    def _raised(self, point: Point, chosen: list[int], stations: frozenset[str]) -> Point:
-        def allowed(factor: float) -> bool:
-            return self.allowed(self.scaled(point, chosen, factor), stations)
-
-        step = 3.0 if allowed(1) else 1 / 3
-        factors = [step**power for power in range(7 if step > 1 else 10)]
-        for last, factor in itertools.pairwise(factors):
-            if allowed(factor) != (step > 1):
-                low, high = sorted((last, factor))
-                for _ in range(4):
-                    middle = math.sqrt(low * high)
-                    low, high = (middle, high) if allowed(middle) else (low, middle)
-                return self.scaled(point, chosen, low)
-        return self.scaled(point, chosen, factors[-1] if step > 1 else 1)
 
 
 class _Stop(Exception):
@@ -210,7 +112,10 @@ class DesignSearch:
         self._most_rate = (problem.limits.growth_rate or math.inf) / problem.unit
         self._allowance, self._scales, self._radius = budget, np.ones(len(self.knobs)), _FIRST_RADIUS
         self._earlier: list[Point] = []
-        loops, even = dict.fromkeys(whole.loops, (NOMINAL,)), self.evaluator.even_fill is not None
+        self._refused: dict[Point, Candidate] = {}
+        # The longest bunch lies at the edge of stability, and a gap moves both.
+        even = self.evaluator.even_fill is not None and not problem.goal.is_lifetime
+        loops = dict.fromkeys(whole.loops, (NOMINAL,))
         self._activate(ActiveCorners(loops, (NOMINAL,), whole.power[:1], even), [])
 
     @property
@@ -253,6 +158,17 @@ class DesignSearch:
         else:
             self.converged, point = False, self._verified_best()
         return min(passed, key=lambda other: self.ranking.rank(passed[other]), default=point)
+
+    def nearest_refused(self, point: Point) -> tuple[Point, Candidate] | None:
+        """The nearest design that had a lower cost than this one, but too little damping; if one is near."""
+        cost = self.problem.evaluate(point, self.active).cost or 0
+        distances = {
+            other: float(abs(np.subtract(other, point) / self._scales).max())
+            for other, trial in self._refused.items()
+            if trial.cost is not None and trial.cost < cost
+        }
+        nearest = min(distances, key=distances.__getitem__, default=None)
+        return (nearest, self._refused[nearest]) if nearest and distances[nearest] <= _LATER_RADIUS else None
 
     def _reserve(self) -> int:
         """The part of the budget that is saved for new active corners, if it is enough for a descent."""
@@ -320,7 +236,12 @@ class DesignSearch:
             self._descend(_Subproblem(self.ranking.lost_rejection, damping, keeps_rejection))
             kept = self.trials[self.best].kept
             self.ranking = self.ranking._replace(kept=np.where(kept < 0, kept - _ROOM, 0))
-        self._descend(_Subproblem(self.ranking.objective, constraints))
+        # On the narrow ridge of a flat well the optimiser's steps shrink too soon, so it starts again.
+        for _ in range(_RESTARTS if self.problem.goal.is_lifetime else 1):
+            before = self.ranking.objective(self.trials[self.best])
+            self._descend(_Subproblem(self.ranking.objective, constraints))
+            if before - self.ranking.objective(self.trials[self.best]) < _LEAST_PROGRESS:
+                break
 
     def _make_usable(self) -> None:
         for attempt in range(_RESTARTS):
@@ -339,7 +260,7 @@ class DesignSearch:
         """The best design, once its roots are counted and not just followed."""
         counted = set[Point]()
         while (point := self.best) not in counted:
-            self.trials[point] = self.problem.evaluate(point, self.active)
+            self._keep(point, self.problem.evaluate(point, self.active))
             counted.add(point)
         return point
 
@@ -348,8 +269,13 @@ class DesignSearch:
             if len(self.problem.evaluated) >= self._allowance and point not in self.problem.evaluated:
                 self.converged = False
                 raise _Stop
-            self.trials[point] = self.problem.evaluate(point, self.active, reach)
+            self._keep(point, self.problem.evaluate(point, self.active, reach))
         return self.trials[point]
+
+    def _keep(self, point: Point, trial: Candidate) -> None:
+        self.trials[point] = trial
+        if trial.rates and (not trial.stable or trial.rate > self.ranking.rate):
+            self._refused[point] = trial
 
     def _rounded(self, settings: Real) -> Point:
         """Few digits, so that the design that is printed is the one that was verified."""
@@ -370,7 +296,9 @@ class DesignSearch:
         ]
         for shares in qmc.Halton(len(chosen), scramble=False).fast_forward(1 + attempt * count).random(count):
             best[list(chosen)] = low + shares * span
-            self._trial(self._rounded(best))
+            point, known = self._rounded(best), self.trials[self.best]
+            if not self.ranking.usable(known) or self.problem.may_beat(point, known):
+                self._trial(point)
 
     def _descend(self, task: _Subproblem) -> None:
         """One run of the optimiser, from the best design."""

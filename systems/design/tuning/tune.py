@@ -1,8 +1,8 @@
-"""The settings that damp the beam most, or cost least, within limits on the loops' margins and on power."""
+"""The settings that damp the beam most, cost least or give the longest lifetime, within limits."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,11 +18,13 @@ from ...jobs.process_state import all_warnings_held, one_blas_thread
 from ...machine.machine import Machine
 from ...machine.noise.sources import Band, Noise, checked_band, checked_sources
 from ..assessment import check_machine, check_options, running_loop
+from ..follow import Follow, apart_from, checked_follow
 from .corners import Corners
-from .design import Design, NoDesign, verified_design
+from .design import Design, NoDesign, beam_beyond, verified_design
 from .drift import loop_blocks
 from .evaluator import Evaluator, checked_workers, regulates, rejection_of
 from .knobs import Free, Knob, knobs_of
+from .lifetime import harmonic_settings
 from .limits import checked_limits
 from .problem import Objective, Problem, TuningGoal
 from .search import DesignSearch
@@ -45,6 +47,8 @@ def tune(
     rejection: float = 1.0,
     corners: Corners | None = None,
     minimize: Objective = "growth_rate",
+    maximize: Literal["lifetime"] | None = None,
+    follow: Follow = None,
     sources: Mapping[str, Noise] | None = None,
     band: Band = None,
     evaluations: int | None = None,
@@ -53,12 +57,13 @@ def tune(
     progress: bool = True,
     **options: Any,
 ) -> Design:
-    """Choose the `free` parameters for the least growth rate, jitter or peak power, and keep the regulation.
+    """Choose the `free` parameters for the least growth rate, jitter or peak power, or the longest lifetime.
 
     In order of priority, a design meets the limits with a stable beam at every corner, keeps each loop's
-    rejection |1 + L| from 0.01 Hz to 1 kHz and at the revolution frequency, has the least of `minimize`, and
-    has the widest margin. The search is local from several starts, and deterministic. The result is verified
-    by counting the loops' poles and the beam's roots at every corner.
+    rejection |1 + L| from 0.01 Hz to 1 kHz and at the revolution frequency, has the least of `minimize` or
+    the most of `maximize`, and has the widest margin. The search is local from several starts, and
+    deterministic. The result is verified by counting the loops' poles and the beam's roots at every
+    corner.
 
     Parameters
     ----------
@@ -67,7 +72,8 @@ def tune(
     free
         A list of names as `with_parameters` takes them, or `{name: (low, high)}` in SI units. By default it
         is the gains and the loop phase of each station with a controller, and with `corners` each comb's
-        advance too, which buys the phase that a drift takes.
+        advance too, which buys the phase that a drift takes. For "lifetime" it also has each harmonic
+        station's voltage and phase, or if that is passive its detuning, unless they follow.
     modulus
         The least min |1 + L| of every loop, which is sampled if its station has a sample time.
     gain_margin
@@ -84,10 +90,17 @@ def tune(
         The share of its present rejection that each loop with a free gain or phase keeps, as far as the
         limits and the beam allow. Its integrators stay on. With 0, a loop may be switched off.
     corners
-        The `Corners`: the currents and drifts over which all limits hold. By default the machine as it is.
+        The `Corners`: the currents, drifts and errors over which all limits hold. By default there are none.
     minimize
         "growth_rate", that of the least damped mode at the worst corner; "peak_power", the sum over the
         stations of each one's highest; or "jitter", the rms arrival time at full current with no drift.
+    maximize
+        "lifetime", in place of `minimize`: the `touschek_ratio`, Σ I² ∫ρ0² dτ / Σ I² ∫ρ² dτ, at full current
+        with no drift. That ratio takes the energy acceptance as fixed, so as a further limit the RF
+        acceptance must be 6.5 energy spreads or more.
+    follow
+        Settings that are worked out again for each design, as `settled` takes them. They are set at full
+        current, and stay as they are at the other corners.
     sources, band
         For "jitter": the noise spectra, and the band in Hz, as `noise_budget` takes them.
     evaluations
@@ -102,7 +115,8 @@ def tune(
     Returns
     -------
     Design
-        The values, the machine that has them, its margins and modes, and the rejection that was `traded`.
+        The values, the machine that has them, its margins and modes, the rejection that was `traded`, and
+        what `binds`.
 
     Raises
     ------
@@ -119,32 +133,48 @@ def tune(
     advances = corners is not None
     corners = Corners(()) if corners is None else corners
     checks.instance("tune", "corners", corners, Corners, "Give one such as Corners(gain=0.1, phase_deg=10).")
-    knobs = knobs_of(machine, free, rejection > 0, advances)
+    follow = checked_follow("tune", machine, follow)
+    goal = _goal(machine, minimize, maximize, sources, band, options)
+    knobs = knobs_of(machine, free, rejection > 0, advances, _lengthening(machine, follow, goal))
+    checked_follow("tune", machine, follow, [knob.name for knob in knobs])
     budget = checks.whole("tune", "evaluations", evaluations)
-    goal = _goal(machine, minimize, sources, band, options)
     with tqdm(desc="tune", unit=" designs", disable=not progress) as bar, one_blas_thread():
 
         def on_modes() -> None:
             bar.set_postfix_str(f"roots counted {sum(map(len, evaluator.results.values()))} times")
 
-        evaluator = Evaluator(machine, knobs, options, executor, workers, on_modes, rough=growth_rate is None)
+        evaluator = Evaluator(
+            machine, knobs, options, executor, workers, on_modes, growth_rate is None, follow
+        )
         with all_warnings_held():
             before = _rejections(evaluator)
             goal = goal._replace(rejection=_to_keep(before, knobs, rejection))
             problem = Problem(evaluator, limits, goal, corners, bar.update)
             search = DesignSearch(problem, budget)
             best = search.run()
+            refused = search.nearest_refused(best) if goal.is_lifetime else None
+            beyond = beam_beyond(evaluator, *refused, search.ranking.rate * problem.unit) if refused else ""
         design = verified_design(evaluator, best, limits, corners, goal, before)
-    design = replace(design, evaluations=len(problem.evaluated), converged=search.converged)
+    design = replace(design, evaluations=len(problem.evaluated), converged=search.converged, beyond=beyond)
     if not design.feasible:
         raise NoDesign(design)
     return design
 
 
 def _goal(
-    machine: Machine, minimize: Objective, sources: Any, band: Any, options: Mapping[str, Any]
+    machine: Machine, minimize: Objective, maximize: Any, sources: Any, band: Any, options: Mapping[str, Any]
 ) -> TuningGoal:
     checks.one_of("tune", "thing to minimize,", minimize, ("growth_rate", "jitter", "peak_power"))
+    if maximize is not None:
+        checks.one_of("tune", "thing to maximize,", maximize, ("lifetime",))
+        if minimize != "growth_rate":
+            raise ValueError("tune: a search has one objective. Give either minimize or maximize.")
+        if machine.ring.bunch_exponent is not None or options.get("synchrotron_frequency") is not None:
+            raise ValueError(
+                "tune: a Touschek ratio is that of the equilibrium of a ring with radiation. Give the ring a "
+                "damping_time, and leave out any synchrotron_frequency."
+            )
+        minimize = maximize
     if minimize == "peak_power" and all(station.kind != "active" for station in machine.stations.values()):
         raise ValueError("tune: no station has a generator and a cavity, so there is no power to minimize.")
     if minimize != "jitter":
@@ -166,6 +196,13 @@ def _goal(
         return float(budget_with_modes(trial, listed, ends, found)["total_arrival_time"])
 
     return TuningGoal(minimize, {}, jitter)
+
+
+def _lengthening(machine: Machine, follow: Follow, goal: TuningGoal) -> list[str] | None:
+    """The harmonic stations' settings that do not follow, if the lifetime is sought."""
+    if not goal.is_lifetime:
+        return None
+    return [name for name in harmonic_settings(machine) if apart_from(machine, follow, [name]) == follow]
 
 
 def _rejections(evaluator: Evaluator) -> dict[str, Real]:
