@@ -4,17 +4,16 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from ....blocks.core import checks
 from ....blocks.core.checks import Amperes, Ratio, Seconds, Unit
 from ...display.tables import quantity
-from ...machine.machine import Machine
-from ...machine.operating_point import detuning_at
-from ...machine.station.changes import detuned
+from ...machine.machine import Machine, rf_voltages
 from ...machine.station.station import Station
 from ..tuners import follow_tuners
 from .drift import drifted, loop_blocks, removable_delay
+from .field_errors import Errors, FieldError, flattest_errors, with_errors
 
 _MOST_DRIFTS = 512
 """Three stations that drift apart in gain, phase and delay. Each combination costs a call of `modes` for
@@ -39,43 +38,23 @@ class Drift(NamedTuple):
         return ", ".join(filter(None, parts))
 
 
-class FieldError(NamedTuple):
-    """The share by which a station's voltage is off its set point, and the degrees by which its phase is."""
-
-    voltage: float = 0.0
-    phase_deg: float = 0.0
-
-    def __str__(self) -> str:
-        parts = (
-            f"voltage {100 * self.voltage:+.4g}%" * bool(self.voltage),
-            f"RF phase {self.phase_deg:+.4g}°" * bool(self.phase_deg),
-        )
-        return ", ".join(filter(None, parts))
-
-    def of(self, station: Station) -> Station:
-        """A passive station is detuned so that the same bunches induce that voltage, at most to resonance."""
-        if station.voltage is not None and station.phase is not None:
-            phase = math.remainder(station.phase + math.radians(self.phase_deg), math.tau)
-            return replace(station, voltage=station.voltage * (1 + self.voltage), phase=phase)
-        shifts = []
-        for cavity in station.cavities:
-            secant = max(math.hypot(1, cavity.detuning / cavity.half_bandwidth) / (1 + self.voltage), 1)
-            tangent = math.copysign(math.sqrt(secant**2 - 1), cavity.detuning)
-            shifts.append(detuning_at(cavity, tangent) - cavity.detuning)
-        return detuned(station, shifts)
-
-
 @dataclass(frozen=True)
 class Corner:
-    """A machine's state: a `current` in A, or None for its own, and `drifts` and `errors` by station."""
+    """A machine's state: a `current` in A, or None for its own, and `drifts` and `errors` by station.
+
+    With `flattest`, the `errors` are the largest, and the state has those within them that `flattest_errors`
+    finds.
+    """
 
     current: float | None = None
     drifts: tuple[tuple[str, Drift], ...] = ()
-    errors: tuple[tuple[str, FieldError], ...] = ()
+    errors: Errors = ()
+    flattest: bool = False
 
     def __str__(self) -> str:
         current = "full current" if self.current is None else quantity(self.current, "A")
-        return "; ".join([current, *(f"{name!r} {drift}" for name, drift in self.drifts + self.errors)])
+        listed = [f"{name!r} {off}" for name, off in self.drifts + (() if self.flattest else self.errors)]
+        return "; ".join([current, *listed, *["the errors that make the well flattest"] * self.flattest])
 
     def opposes(self, other: "Corner") -> bool:
         """Whether each loop's phase drifts the other way; with no such drift, each RF phase."""
@@ -88,8 +67,9 @@ class Corner:
         """`machine` in this state. Its tuners follow, and all else stays as it was set."""
         if self.current is not None or self.errors:
             fill = machine.fill if self.current is None else machine.fill.with_current(self.current)
-            off = {name: error.of(machine.stations[name]) for name, error in self.errors}
-            machine = follow_tuners(machine, replace(machine, fill=fill, stations=machine.stations | off))
+            changed = replace(machine, fill=fill)
+            errors = flattest_errors(changed, self.errors) if self.flattest else self.errors
+            machine = follow_tuners(machine, with_errors(changed, errors))
         for name, drift in self.drifts:
             # The delay goes first, as it is taken out of the blocks that the others wrap.
             if delay := _possible_delay(machine.stations[name], drift.delay):
@@ -109,7 +89,8 @@ class Corners:
     """The currents, drifts and errors over which `tune` holds its limits and keeps the beam stable.
 
     The beam is judged at each current with no drift, and with every combination of the ends of the drifts
-    and the errors. Each loop is judged at the middle of each drift too.
+    and the errors. Each loop is judged at the middle of each drift too. With a driven harmonic station, the
+    beam is also judged at the errors that give the longest bunches, which lie between those ends.
 
     Parameters
     ----------
@@ -207,7 +188,8 @@ class Corners:
                 f"Corners: the drifts and the errors make {count} combinations, and the most is "
                 f"{_MOST_DRIFTS}. Give together=True, or fewer kinds of them."
             )
-        ways = [(each, sum(off, ())) for each in drifts for off in itertools.product(*errors)]
+        ways: list[Any] = [(each, sum(off, ())) for each in drifts for off in itertools.product(*errors)]
+        ways += [(each, largest, True) for each in drifts if (largest := self._stretching(machine))]
         return [Corner(current, *way) for current in currents for way in dict.fromkeys([((), ()), *ways])]
 
     def of_loop(self, machine: Machine, name: str) -> list[Corner]:
@@ -229,6 +211,16 @@ class Corners:
         currents = self._currents(machine) if station.netlist.steps else [None]
         errors = [((name, error),) for error in self._errors(station) if station.netlist.steps]
         return [Corner(*each) for each in itertools.product(currents, [(), *drifts], [(), *errors])]
+
+    def _stretching(self, machine: Machine) -> Errors:
+        """The largest errors as `flattest_errors` takes them; none without a driven harmonic station."""
+        carriers = sorted(rf_voltages(machine))
+        if len(carriers) < 2 or not (self.voltage_error or self.phase_error_deg):
+            return ()
+        signs = {name: 1 if s.carrier > carriers[0] else -1 for name, s in machine.stations.items()}
+        return tuple(
+            (n, FieldError(x * self.voltage_error, x * self.phase_error_deg)) for n, x in signs.items()
+        )
 
     def _errors(self, station: Station) -> list[FieldError]:
         phase = self.phase_error_deg * (station.kind != "passive")

@@ -22,6 +22,8 @@ from .limits import Limit, Limits
 from .problem import Candidate, Objective, TuningGoal
 
 _COSTS = {"jitter": ("rms arrival time", "s"), "peak_power": ("sum of the peak powers", "W")}
+_NEARLY = 0.05
+"""A rate within this share of radiation's from its limit binds, as it is steep at the edge of stability."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,8 +67,11 @@ class Design(Tabulated):
     followed
         The values in SI units of the settings that followed, by name.
     beyond
-        For "lifetime": what became of the beam in the nearest design that had a longer one, if that was
-        refused for its damping; else empty. `binds` gives it with the other causes.
+        For "lifetime": the mode that has too little damping in the nearest design with a longer one, or
+        only just enough in this one; else empty. `binds` gives it with the other causes.
+    least_ratio
+        For "lifetime": the least Touschek ratio at full current over the errors of voltage and phase; None
+        if the corners have none.
     """
 
     values: dict[str, Any]
@@ -87,6 +92,7 @@ class Design(Tabulated):
     failure: str = ""
     followed: dict[str, float] = field(default_factory=dict)
     beyond: str = ""
+    least_ratio: float | None = None
 
     @property
     def growth_rate(self) -> float:
@@ -151,12 +157,8 @@ class Design(Tabulated):
         if self.objective in _COSTS and math.isfinite(self.cost):
             label, unit = _COSTS[self.objective]
             rows.append((label, quantity(self.cost, unit), "minimised"))
-        lengthened = (
-            equilibrium(self.machine) if self.objective == "lifetime" and self.modes is not None else None
-        )
-        if lengthened is not None:
-            rows.append(("Touschek ratio", f"{self.cost:.4g}", "maximised"))
-            rows.append(("mean bunch length", quantity(float(lengthened.bunch_length.mean()), "s"), ""))
+        is_lengthened = self.objective == "lifetime" and self.modes is not None
+        rows += self._lifetime_rows() if is_lengthened else []
         notes = [f"The best of {self.evaluations} designs."]
         if self.modes is not None:
             rows.append(("growth rate", f"{self.growth_rate:.4g} 1/s", f"beam {self.modes.verdict}"))
@@ -165,12 +167,8 @@ class Design(Tabulated):
             worst = self.corners[self.worst_corner]
             label, rate = f"worst of {len(self.corners)} corners", f"{worst.fastest.growth_rate:.4g} 1/s"
             rows.append((label, rate, f"beam {worst.verdict}, at {self.worst_corner}"))
-        if lengthened is not None and self.feasible:
-            if self.binds:
-                notes.append(f"What binds is {'; and '.join(self.binds)}.")
-            elif self.converged:
-                notes.append("No limit binds: no design nearby had a longer lifetime.")
-            notes.append(lengthened.branch)
+        if is_lengthened and self.feasible:
+            notes += [self._what_binds(), equilibrium(self.machine).branch]
         if not self.converged:
             notes.append("The search was still gaining: raise evaluations.")
         if self.rejection and not self.traded:
@@ -180,6 +178,25 @@ class Design(Tabulated):
         )
         note = " ".join(filter(None, [*notes, *self.traded, self.failure]))
         return Table(title, ("quantity", "value", "remark"), rows, note)
+
+    def _lifetime_rows(self) -> list[tuple[str, str, str]]:
+        length = float(equilibrium(self.machine).bunch_length.mean())
+        rows = [
+            ("Touschek ratio", f"{self.cost:.4g}", "maximised"),
+            ("mean bunch length", quantity(length, "s"), ""),
+        ]
+        if self.least_ratio is not None:
+            rows.append(
+                ("least Touschek ratio", f"{self.least_ratio:.4g}", "with the errors, at full current")
+            )
+        return rows
+
+    def _what_binds(self) -> str:
+        if self.binds:
+            return f"What binds is {'; and '.join(self.binds)}."
+        weakest = self.corners[self.worst_corner].fastest_name
+        near = f" But {in_words(weakest)} has lost over half of its damping." * bool(weakest)
+        return "No limit binds: the search found no longer lifetime nearby." * self.converged + near
 
     def _setting(self, name: str) -> tuple[str, str, str]:
         unit, before = self.units.get(name, ""), self.start.get(name)
@@ -287,6 +304,11 @@ def verified_design(
     counted = {
         c: modes for c in corners.of_beam(machine) if c in beams and (modes := beams[c].modes) is not None
     }
+    off = {
+        Corner(errors=c.errors)
+        for c in counted
+        if goal.is_lifetime and c.errors and not (c.current is not None or c.flattest)
+    }
     return Design(
         evaluator.values(point),
         machine,
@@ -306,11 +328,12 @@ def verified_design(
         cost=_cost(evaluator, point, goal, list(beams.values())),
         failure=failure,
         followed=followed_values(machine, evaluator.follow),
+        least_ratio=min((equilibrium(c.of(machine)).touschek_ratio for c in off), default=None),
     )
 
 
 def beam_beyond(evaluator: Evaluator, point: Point, trial: Candidate, most_rate: float) -> str:
-    """Why the beam rules out the design at `point`, with its roots counted; empty if it does not.
+    """Why the beam rules out the design at `point`, or nearly does, with its roots counted; else empty.
 
     `trial` is what the search found there, and `most_rate` the highest growth rate that it took, in 1/s.
     """
@@ -319,7 +342,7 @@ def beam_beyond(evaluator: Evaluator, point: Point, trial: Candidate, most_rate:
     longer = f"with a Touschek ratio of {evaluator.lifetime(point)[0]:.4g}"
     if (found := beam.modes) is None:
         return f"the equilibrium{at}, which is lost {longer}"
-    if beam.rate > most_rate:
+    if beam.rate > most_rate - _NEARLY * found.damping_rate:
         name = in_words(found.fastest_name) or f"mode {found.fastest.mode}"
         return (
             f"{name}{at}: {longer} its rate is {beam.rate:.3g} 1/s, and must be at most {most_rate:.3g} 1/s"

@@ -243,13 +243,11 @@ class Problem:
         )
         return replace(trial, cost=self._cost(point, trial, active.even))
 
-    def may_beat(self, point: Point, known: Candidate) -> bool:
-        """False if the equilibrium alone shows that it is no better, which saves finding its modes."""
+    def lifetime_cost(self, point: Point) -> float:
+        """The logarithm of one over the Touschek ratio; infinite if there is no equilibrium."""
         with suppress(*_FAILURES):
-            return not self.goal.is_lifetime or -math.log(self.evaluator.lifetime(point)[0]) < (
-                known.cost or 0
-            )
-        return False
+            return -math.log(self.evaluator.lifetime(point)[0])
+        return math.inf
 
     def at_all_corners(self, point: Point, active: ActiveCorners) -> Candidate:
         """The design at every corner, with all roots counted. A long uneven fill stops at the first fault."""
@@ -289,7 +287,7 @@ class Problem:
             highest = np.max([list(peaks.values()) for peaks in trial.peaks.values()], axis=0)
             return math.log(highest.sum() or math.ulp(0))
         if self.goal.is_lifetime:
-            return -math.log(self.evaluator.lifetime(point)[0])
+            return self.lifetime_cost(point)
         if self.goal.jitter is None:
             return None
         with suppress(*_FAILURES):

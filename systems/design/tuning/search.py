@@ -7,30 +7,26 @@ optimiser starts again from that design.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import NonlinearConstraint, minimize
 from scipy.stats import qmc
 
 from ....blocks.core.arrays import Real
 from .corners import NOMINAL
+from .descent import LEAST_PROGRESS, Stop, Subproblem, cobyqa
 from .guesses import Guesses
 from .knobs import Point
 from .problem import ActiveCorners, Candidate, Problem, Ranking
 
-_SPARE = 2e-3
-"""The optimiser aims this share inside each limit, since it ends on either side of its aim."""
-_LEAST_PROGRESS = 5e-3
-"""The least step of the merit that counts as progress."""
-_MARGIN_WEIGHT = 0.01
-"""Small, so that the margin steers the search only where the rest is level."""
-_LAST_RADIUS = 2e-3
-"""In the scale of each setting. No gain is set more finely."""
 _FIRST_RADIUS, _LATER_RADIUS = 0.15, 0.05
 """A descent's first step in the scale of each setting; and after new corners, which change little."""
+_RIDGE_RADIUS, _RIDGE_FINENESS = 0.02, 0.1
+"""The first step along the ridge of a flat well, which is about as wide. Strong wakes make it ten times as
+narrow, so the last steps are that much finer than a descent's."""
+_CLIMB, _BISECTIONS = 0.2, 3
+"""The lifetime rises by at most this share before the modes are asked. Its last step is halved so often."""
 _REACH = 0.35
 """Roots are followed from a design within this distance, in the same scale. It spans two first steps."""
 _BACK_OFF = 0.7
@@ -45,62 +41,6 @@ _LEAST_DAMPING = 0.1
 """This share of the radiation damping rate is never given up for rejection or for the objective."""
 _ROOM = 0.01
 """A loop that must lose rejection may lose this share more, so that the objective has room to move in."""
-
-
-class _Stop(Exception):
-    """Ends a descent from within the optimiser."""
-
-
-class _Subproblem(NamedTuple):
-    """Minimise the `level` with all `constraints` positive, until a design is good `enough`."""
-
-    level: Callable[[Candidate], float]
-    constraints: Callable[[Candidate], list[float]] = lambda trial: []
-    enough: Callable[[Candidate], bool] = lambda trial: False
-
-
-def _cobyqa(
-    task: _Subproblem,
-    at: Callable[[Real], Candidate],
-    bounds: Sequence[tuple[float, float]],
-    radius: float,
-    worst: float,
-) -> None:
-    """From x = 0 with a first step of `radius`, until the optimiser converges or has long made no progress.
-
-    `at` evaluates the design at x and keeps it. One whose level is not finite counts as worse than `worst`.
-    """
-    origin = np.zeros(len(bounds))
-    first = at(origin)
-    patience, record, stalled = 3 * len(bounds) + 8, (math.inf, math.inf), 0
-    size = len(first.slack) + len(task.constraints(first))
-
-    def slack(x: Real) -> Real:
-        trial = at(x)
-        return -np.ones(size) if trial.limits is None else np.append(trial.slack, task.constraints(trial))
-
-    def merit(x: Real) -> float:
-        nonlocal record, stalled
-        trial = at(x)
-        level = math.inf if trial.limits is None else task.level(trial)
-        level, shortfall = level if math.isfinite(level) else worst + 1, -slack(x).clip(max=0).sum()
-        stalled += 1
-        is_lower = shortfall <= record[0] and level < record[1] - _LEAST_PROGRESS
-        if is_lower or shortfall < record[0] * (1 - _LEAST_PROGRESS):
-            record, stalled = (shortfall, level), 0
-        if stalled > patience or task.enough(trial):
-            raise _Stop
-        return level - _MARGIN_WEIGHT * trial.margin
-
-    with suppress(_Stop):
-        minimize(
-            merit,
-            origin,
-            method="COBYQA",
-            bounds=bounds,
-            constraints=[NonlinearConstraint(slack, _SPARE, np.inf)] if size else [],
-            options={"initial_tr_radius": radius, "final_tr_radius": _LAST_RADIUS},
-        )
 
 
 class DesignSearch:
@@ -124,12 +64,12 @@ class DesignSearch:
 
     def run(self) -> Point:
         """The best settings that it finds."""
-        with suppress(_Stop):
+        with suppress(Stop):
             self._explore()
         self._earlier, passed = self._ranked()[:3], dict[Point, Candidate]()
         for left in range(_ROUNDS, 0, -1):
             self._allowance, self.converged = self.budget - self._reserve() * (left > 1), True
-            with suppress(_Stop):
+            with suppress(Stop):
                 self._improve()
             point, active = self._verified_best(), self.active
             before, spent = self.trials[point], len(self.problem.evaluated) >= self.budget
@@ -159,16 +99,16 @@ class DesignSearch:
             self.converged, point = False, self._verified_best()
         return min(passed, key=lambda other: self.ranking.rank(passed[other]), default=point)
 
-    def nearest_refused(self, point: Point) -> tuple[Point, Candidate] | None:
-        """The nearest design that had a lower cost than this one, but too little damping; if one is near."""
-        cost = self.problem.evaluate(point, self.active).cost or 0
+    def nearest_refused(self, point: Point) -> tuple[Point, Candidate]:
+        """The nearest design that had a lower cost but too little damping; with none near, this one itself."""
+        own = self.problem.evaluate(point, self.active)
         distances = {
             other: float(abs(np.subtract(other, point) / self._scales).max())
             for other, trial in self._refused.items()
-            if trial.cost is not None and trial.cost < cost
+            if trial.cost is not None and trial.cost < (own.cost or 0)
         }
         nearest = min(distances, key=distances.__getitem__, default=None)
-        return (nearest, self._refused[nearest]) if nearest and distances[nearest] <= _LATER_RADIUS else None
+        return (nearest, self._refused[nearest]) if nearest and distances[nearest] <= _REACH else (point, own)
 
     def _reserve(self) -> int:
         """The part of the budget that is saved for new active corners, if it is enough for a descent."""
@@ -233,15 +173,64 @@ class DesignSearch:
             return rejections + (damping(trial) if self.problem.goal.objective != "growth_rate" else [])
 
         if not keeps_rejection(self.trials[self.best]):
-            self._descend(_Subproblem(self.ranking.lost_rejection, damping, keeps_rejection))
+            self._descend(Subproblem(self.ranking.lost_rejection, damping, keeps_rejection))
             kept = self.trials[self.best].kept
             self.ranking = self.ranking._replace(kept=np.where(kept < 0, kept - _ROOM, 0))
-        # On the narrow ridge of a flat well the optimiser's steps shrink too soon, so it starts again.
-        for _ in range(_RESTARTS if self.problem.goal.is_lifetime else 1):
-            before = self.ranking.objective(self.trials[self.best])
-            self._descend(_Subproblem(self.ranking.objective, constraints))
-            if before - self.ranking.objective(self.trials[self.best]) < _LEAST_PROGRESS:
-                break
+        task = Subproblem(self.ranking.objective, constraints)
+        (self._lengthen if self.problem.goal.is_lifetime else self._descend)(task)
+
+    def _lengthen(self, task: Subproblem) -> None:
+        """Climb by the set points and descend by all settings in turn, for as long as that gains."""
+        self._climb()
+        for _ in range(_RESTARTS):
+            before = task.level(self.trials[self.best])
+            self._descend(task)
+            self._climb()
+            if before - task.level(self.trials[self.best]) < LEAST_PROGRESS:
+                return
+        self.converged = False
+
+    def _climb(self) -> None:
+        """Raise the lifetime by the equilibrium alone, and bisect that path for the last usable design.
+
+        The set points of a flat well lie on a narrow ridge, which takes many short steps to follow. An
+        equilibrium costs a small part of what its modes do.
+        """
+        start, costs = self._verified_best(), dict[Point, float]()
+        chosen = [k for k, knob in enumerate(self.knobs) if knob.kind == "other" and not knob.in_loop]
+        if not chosen or (first := self.trials[start].cost) is None:
+            return
+
+        def at(x: Real) -> Candidate:
+            point = self._stepped(start, chosen, x)
+            costs[point] = self.problem.lifetime_cost(point)
+            return Candidate((), cost=costs[point])
+
+        def is_far(trial: Candidate) -> bool:
+            return self.ranking.objective(trial) < first - _CLIMB
+
+        task = Subproblem(self.ranking.objective, enough=is_far, fineness=_RIDGE_FINENESS)
+        cobyqa(task, at, self._bounds(start, chosen), _RIDGE_RADIUS, first)
+        path, least = [], first
+        for point, cost in costs.items():
+            if cost < least:
+                path, least = [*path, point], cost
+        low, high = start, None
+        while path:
+            point = path[middle := len(path) // 2]
+            if self._is_gain(point, start):
+                low, path = point, path[middle + 1 :]
+            else:
+                high, path = point, path[:middle]
+        for _ in range(_BISECTIONS if high else 0):
+            point = self._rounded(np.mean([low, high or low], axis=0))
+            low, high = (point, high) if self._is_gain(point, start) else (low, point)
+        self._verified_best()
+
+    def _is_gain(self, point: Point, start: Point) -> bool:
+        """Whether it is as usable as the `start`, and loses no more rejection."""
+        trial = self._trial(point, _REACH * self._scales)
+        return self.ranking.rank(trial)[:3] <= self.ranking.rank(self.trials[start])[:3]
 
     def _make_usable(self) -> None:
         for attempt in range(_RESTARTS):
@@ -254,7 +243,7 @@ class DesignSearch:
                 self._sample(range(len(self.knobs)), attempt)
                 if self.ranking.rank(self.trials[self.best])[:4] >= self.ranking.rank(before)[:4]:
                     return
-            self._descend(_Subproblem(lambda trial: math.asinh(trial.rate), enough=self.ranking.usable))
+            self._descend(Subproblem(lambda trial: math.asinh(trial.rate), enough=self.ranking.usable))
 
     def _verified_best(self) -> Point:
         """The best design, once its roots are counted and not just followed."""
@@ -268,7 +257,7 @@ class DesignSearch:
         if point not in self.trials:
             if len(self.problem.evaluated) >= self._allowance and point not in self.problem.evaluated:
                 self.converged = False
-                raise _Stop
+                raise Stop
             self._keep(point, self.problem.evaluate(point, self.active, reach))
         return self.trials[point]
 
@@ -284,6 +273,17 @@ class DesignSearch:
             for knob, setting, scale in zip(self.knobs, settings, self._scales, strict=True)
         )
 
+    def _stepped(self, start: Point, chosen: Sequence[int], x: Real) -> Point:
+        """The design at `x` from the `start`, in the scales of the `chosen` settings."""
+        settings = np.array(start, float)
+        settings[list(chosen)] += x * self._scales[list(chosen)]
+        return self._rounded(settings) if x.any() else start
+
+    def _bounds(self, start: Point, chosen: Sequence[int]) -> list[tuple[float, float]]:
+        """Those of that `x`."""
+        each = ((self.knobs[k], start[k], self._scales[k]) for k in chosen)
+        return [((knob.low - x) / scale, (knob.high - x) / scale) for knob, x, scale in each]
+
     def _sample(self, chosen: Sequence[int], attempt: int) -> None:
         """Spread the chosen settings evenly over their ranges, with the others as in the best design."""
         if not chosen:
@@ -297,22 +297,23 @@ class DesignSearch:
         for shares in qmc.Halton(len(chosen), scramble=False).fast_forward(1 + attempt * count).random(count):
             best[list(chosen)] = low + shares * span
             point, known = self._rounded(best), self.trials[self.best]
-            if not self.ranking.usable(known) or self.problem.may_beat(point, known):
+            if not self.ranking.usable(known) or self._may_beat(point, known):
                 self._trial(point)
 
-    def _descend(self, task: _Subproblem) -> None:
+    def _may_beat(self, point: Point, known: Candidate) -> bool:
+        """False if the equilibrium alone shows that it is no better, which saves finding its modes."""
+        return not self.problem.goal.is_lifetime or self.problem.lifetime_cost(point) < (known.cost or 0)
+
+    def _descend(self, task: Subproblem) -> None:
         """One run of the optimiser, from the best design."""
-        start, scales = self._verified_best(), self._scales
+        start, every = self._verified_best(), range(len(self.knobs))
         if self.trials[start].limits is None:
             return
 
         def at(x: Real) -> Candidate:
-            return self._trial(self._rounded(start + x * scales) if x.any() else start, _REACH * scales)
+            return self._trial(self._stepped(start, every, x), _REACH * self._scales)
 
-        bounds = [
-            ((knob.low - x) / s, (knob.high - x) / s)
-            for knob, x, s in zip(self.knobs, start, scales, strict=True)
-        ]
         levels = (task.level(trial) for trial in self.trials.values() if trial.limits is not None)
-        _cobyqa(task, at, bounds, self._radius, max(filter(math.isfinite, levels), default=0))
+        worst = max(filter(math.isfinite, levels), default=0)
+        cobyqa(task, at, self._bounds(start, every), self._radius, worst)
         self._verified_best()

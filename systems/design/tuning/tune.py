@@ -152,10 +152,14 @@ def tune(
             problem = Problem(evaluator, limits, goal, corners, bar.update)
             search = DesignSearch(problem, budget)
             best = search.run()
-            refused = search.nearest_refused(best) if goal.is_lifetime else None
-            beyond = beam_beyond(evaluator, *refused, search.ranking.rate * problem.unit) if refused else ""
         design = verified_design(evaluator, best, limits, corners, goal, before)
-    design = replace(design, evaluations=len(problem.evaluated), converged=search.converged, beyond=beyond)
+        if goal.is_lifetime and design.feasible:
+            with all_warnings_held():
+                beyond = beam_beyond(
+                    evaluator, *search.nearest_refused(best), search.ranking.rate * problem.unit
+                )
+            design = replace(design, beyond=beyond)
+    design = replace(design, evaluations=len(problem.evaluated), converged=search.converged)
     if not design.feasible:
         raise NoDesign(design)
     return design
