@@ -191,7 +191,7 @@ def _blamed(*where: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        what = repr(".".join(where)) if where else "a setting"
+        what = f"a setting of {where[0]!r}" if where else "a setting"
         raise NotSettled(f"{what} cannot follow: {error}") from None
 
 

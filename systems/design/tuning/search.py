@@ -100,7 +100,7 @@ class DesignSearch:
         return min(passed, key=lambda other: self.ranking.rank(passed[other]), default=point)
 
     def nearest_refused(self, point: Point) -> tuple[Point, Candidate]:
-        """The nearest design that had a lower cost but too little damping; with none near, this one itself."""
+        """The nearest design that had a lower cost but too little damping; with none near, this one."""
         own = self.problem.evaluate(point, self.active)
         distances = {
             other: float(abs(np.subtract(other, point) / self._scales).max())
