@@ -11,7 +11,9 @@ import numpy as np
 
 from ....blocks.core.arrays import Array, Complex, Integers, Real
 from .contours import Contour, adaptive_contour, graded_heights
-from .roots import Equation, Roots, polish, solve
+from .equation import Equation, Roots
+from .polishing import polish
+from .roots import solve
 
 _EVEN_POINTS = 33
 """Across the strip, apart from those near poles. Five samples of delay turn the phase by 1 rad a step."""
@@ -66,6 +68,11 @@ class Strip:
         """The image of each point that is in the strip."""
         return s - 1j * self.width * np.rint((s.imag - self.centre) / self.width)
 
+    def distances(self, s: Complex, others: Complex) -> Array:
+        """In 1/s, by (point of `s`, nearest image of each of the `others`)."""
+        apart = s[:, None] - others
+        return abs(apart - 1j * self.width * np.rint(apart.imag / self.width))
+
     def circle(self, line: float) -> tuple[int, bool, Complex, Complex]:
         """Along Re s = `line`: the winding, whether it is certain, the points, and log det at them."""
         contour = self._equation().contour(np.zeros(1, int), np.array([line]))
@@ -84,7 +91,7 @@ class Strip:
         return ~(distance < min(self.tolerance / 10, step / 3))
 
     def polished(self, starts: Complex, at_poles: bool = False) -> tuple[Complex, Array]:
-        """As `roots.polish`. Each root is given at the image that is nearest to its start."""
+        """As `polish`. Each root is given at the image that is nearest to its start."""
         if not starts.size:
             return starts, np.zeros(0, bool)
         inside = self._inside(starts)
