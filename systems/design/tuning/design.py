@@ -131,7 +131,7 @@ class Design(Tabulated):
         limits = [
             limit.shown()[0] + f" at {self.where(limit)}" * bool(self.where(limit))
             for limit in self.limits
-            if limit.binds
+            if limit.binds and not (self.beyond and limit.quantity == "growth_rate")
         ]
         return (*filter(None, [self.beyond]), *limits, *(f"the bound on {name}" for name in self.at_bounds))
 
