@@ -68,6 +68,7 @@ nav:
       - Tracking: tracking.md
       - Noise and jitter: noise.md
       - Search: search.md
+      - Lifetime: lifetime.md
       - Clusters: clusters.md
       - Measured loops: measured-loops.md
       - Formats: formats.md

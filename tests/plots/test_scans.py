@@ -24,13 +24,14 @@ def legend(ax):
 def test_each_cell_of_a_map_shows_its_own_region(result):
     ax = plot_stability_map(result)
     mesh, *regions = ax.collections
-    assert legend(ax) == ["loop unstable", "beam unstable", "failed"]
+    assert legend(ax) == ["loop unstable", "dipole Robinson", "failed"]
     for kp in result.kp.values:
         for current in result.current.values:
             shown = [
                 r.get_label() for r in regions if any(p.contains_point((kp, current)) for p in r.get_paths())
             ]
-            assert (shown or ["stable"]) == [result.region.sel(kp=kp, current=current).item()]
+            point = result.sel(kp=kp, current=current)
+            assert (shown or ["stable"]) == [point.instability.item() or point.region.item()]
     np.testing.assert_array_equal(mesh.get_array().filled(np.nan), result.margin.sortby("kp").T)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("kp", "current (A)")
     assert mesh.colorbar.ax.get_ylabel() == "stable: min |1 + L|"
@@ -40,6 +41,7 @@ def test_maps_with_one_row_or_no_margin_or_nothing_stable(result):
     ax = plt.subplots()[1]
     assert plot_stability_map(result.isel(kp=[0]), ax) is ax
     assert legend(ax) == ["loop unstable", "failed"]
+    assert "beam unstable" in legend(plot_stability_map(result.drop_vars("instability")))  # an earlier file
     assert "stable" in legend(plot_stability_map(result.assign(margin=result.margin * np.nan)))
     rates = plot_stability_map(result, color="max_growth_rate").collections[0]
     assert rates.get_array().max() < 0
