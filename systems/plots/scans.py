@@ -97,7 +97,7 @@ def plot_stability_map(result: xr.Dataset, ax: Axes | None = None, color: str = 
     if np.unique(numbers[numbers != ""]).size > 1 and max(region.shape) <= _MOST_NUMBERED:
         for j, i in np.argwhere(numbers != ""):
             middle = x[i : i + 2].mean(), y[j : j + 2].mean()
-            ax.text(*middle, numbers[j, i], ha="center", va="center", fontsize="xx-small")
+            ax.text(*middle, str(numbers[j, i]), ha="center", va="center", fontsize="xx-small")
     if handles:
         columns = 3 if max(len(str(handle.get_label())) for handle in handles) <= _SHORT_LABEL else 2
         ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False)

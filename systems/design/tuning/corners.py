@@ -190,7 +190,8 @@ class Corners:
             )
         ways: list[Any] = [(each, sum(off, ())) for each in drifts for off in itertools.product(*errors)]
         ways += [(each, largest, True) for each in drifts if (largest := self._stretching(machine))]
-        return [Corner(current, *way) for current in currents for way in dict.fromkeys([((), ()), *ways])]
+        ways = list(dict.fromkeys([((), ()), *ways]))
+        return [Corner(current, *way) for current in currents for way in ways]
 
     def of_loop(self, machine: Machine, name: str) -> list[Corner]:
         """The corners at which one loop is judged, from the nominal one on.

@@ -9,7 +9,7 @@ from ....blocks.core.arrays import Real
 from ...analysis.margins.margins import Margins
 from ...display.tables import Table, Tabulated, quantity
 from ...dynamics.coherent.modes.modes import Modes
-from ...dynamics.coherent.modes.names import in_words
+from ...dynamics.coherent.modes.names import aside, in_words
 from ...dynamics.stationary.equilibrium import equilibrium
 from ...machine.machine import Machine
 from ...machine.parameters import parameter
@@ -242,7 +242,8 @@ class NoDesign(ValueError):
             found = closest.corners.get(corner, closest.modes)
             text = (
                 f"No design was found with a stable beam. At best it is {found.verdict}, with a growth rate "
-                f"of {found.fastest.growth_rate:.4g} 1/s{f' at {corner}' * (corner != NOMINAL)}. "
+                f"of {found.fastest.growth_rate:.4g} 1/s{aside(found.instability)}"
+                f"{f' at {corner}' * (corner != NOMINAL)}. "
                 + f"It is undecided since {found.reason.rstrip('.')}. " * (found.verdict == "undecided")
                 + binds
             )
