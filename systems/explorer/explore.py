@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ...blocks import Block
 from ...blocks.core import checks
 from ...blocks.core.block import BlockLike, is_block_like, single_ported
+from ..design.follow import Follow
 from ..design.tuning.knobs import Free
 from ..machine.machine import Machine
 from ..machine.parameters import stations_of
@@ -25,6 +26,7 @@ def explore(
     free: Free = None,
     *,
     measured: "BlockLike | Mapping[str, BlockLike] | None" = None,
+    follow: Follow = None,
 ) -> "Explorer":
     """A notebook widget with a slider for each free parameter, and plots and verdicts that follow them.
 
@@ -43,6 +45,8 @@ def explore(
         they are its arguments that have a number as their default.
     measured : MeasuredResponse, or dict of them by station, optional
         A sweep of the loop gain, to lie over the model.
+    follow : dict, optional
+        A machine's settings that are worked out again as the sliders move, as for `settled`.
 
     Returns
     -------
@@ -57,7 +61,7 @@ def explore(
         If the extra is not installed.
     """
     study = machine if isinstance(machine, Study) else None
-    subject = subject_of(machine.machine if isinstance(machine, Study) else machine, free)
+    subject = subject_of(machine.machine if isinstance(machine, Study) else machine, free, follow)
     sweeps = _sweeps(measured, subject.build(subject.start))
     if missing := [name for name in _LIBRARIES if find_spec(name) is None]:
         raise ImportError(

@@ -12,6 +12,7 @@ from ...blocks import Block
 from ...blocks.core import checks
 from ...blocks.core.block import is_block_like, single_ported
 from ..design.assessment import check_names
+from ..design.follow import Follow, apart_from, checked_follow, moved, settled
 from ..design.tuning.knobs import Free, bounds_by_name, checked_bounds, knob_of, no_range, usual_names
 from ..display.tables import prefix_for
 from ..machine.machine import Machine
@@ -69,10 +70,14 @@ class Slider:
 
 @dataclass(frozen=True)
 class Subject:
-    """The `sliders` by name, and the `base` that they act on: a machine, a station, or a function."""
+    """The `sliders` by name, and the `base` that they act on: a machine, a station, or a function.
+
+    A machine's settings in `follow` are worked out again for each setting of the sliders.
+    """
 
     base: Machine | Station | Callable[..., Any]
     sliders: dict[str, Slider]
+    follow: Follow = None
 
     @property
     def start(self) -> dict[str, Any]:
@@ -81,10 +86,14 @@ class Subject:
 
     def build(self, values: Values) -> Model:
         """The machine, the station or the loop gain at these values. Every view gets it from here."""
-        if isinstance(self.base, Machine | Station):
-            base: Any = self.base
-            return with_parameters(base, {n: v for n, v in values.items() if v != self.sliders[n].start})
+        changed = {name: value for name, value in values.items() if value != self.sliders[name].start}
+        if isinstance(self.base, Machine):
+            return moved(self.base, changed, self.follow)
+        if isinstance(self.base, Station):
+            return with_parameters(self.base, changed)
         built = self.base(**values)
+        if self.follow:
+            return settled(checks.instance("explore", "what follow acts on", built, Machine), self.follow)
         if isinstance(built, Machine | Station):
             return built
         if not is_block_like(built):
@@ -95,16 +104,24 @@ class Subject:
         return single_ported(built)
 
 
-def subject_of(given: object, free: Free) -> Subject:
+def subject_of(given: object, free: Free, follow: Follow = None) -> Subject:
     """The sliders for `free` on a machine, a station or a function."""
+    if follow and isinstance(given, Machine):
+        follow = checked_follow("explore", given, follow)
+        if free is None:
+            free = [name for name in _default_names(given) if apart_from(given, follow, [name]) == follow]
+        subject = _of_model(given, free)
+        return replace(subject, follow=checked_follow("explore", given, follow, subject.sliders))
     if isinstance(given, Machine | Station):
+        if follow:
+            raise TypeError("explore: follow needs the beam, so give the Machine and not its Station.")
         return _of_model(given, free)
     if is_block_like(given) or not callable(given):
         raise TypeError(
             f"explore: give a Machine, a Study, a Station or a function, not {checks.described(given)}. For "
             "a loop gain, give a function that builds it, as in explore(lambda gain=1: gain * loop)."
         )
-    return _of_function(given, free)
+    return replace(_of_function(given, free), follow=follow)
 
 
 def _of_model(model: Any, free: Free) -> Subject:

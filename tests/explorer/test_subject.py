@@ -10,7 +10,7 @@ import pytest
 from search_machines import small_machine
 
 from ringloop.blocks import PID, Delay, MeasuredResponse, RingloopWarning
-from ringloop.systems import Station, explore, maxiv, parameter, petra4, with_parameters
+from ringloop.systems import Station, explore, maxiv, operating_point, parameter, petra4, with_parameters
 from ringloop.systems.design.tuning.knobs import knobs_of
 from ringloop.systems.explorer.subject import subject_of
 
@@ -118,3 +118,13 @@ def test_the_missing_extra_names_itself(monkeypatch):
     monkeypatch.setitem(sys.modules, "anywidget", None)
     with pytest.raises(ImportError, match=r"anywidget.*ringloop\[explore\]"):
         explore(PETRA)
+
+
+def test_a_setting_follows_the_sliders():
+    machine, follow = maxiv(), {"main.detuning": "optimal"}
+    subject = subject_of(machine, None, follow)
+    assert list(subject.sliders) == ["harmonic.detuning", "current"]
+    point = operating_point(weaker := subject.build(subject.start | {"current": 0.1}))["main"]
+    assert weaker.stations["main"].cavity.detuning == pytest.approx(point.optimal_detuning)
+    with pytest.raises(ValueError, match="Leave one of them out"):
+        subject_of(machine, ["main.detuning"], follow)

@@ -9,16 +9,21 @@ from ....blocks.core.arrays import Real
 from ...analysis.margins.margins import Margins
 from ...display.tables import Table, Tabulated, quantity
 from ...dynamics.coherent.modes.modes import Modes
+from ...dynamics.coherent.modes.names import aside, in_words
+from ...dynamics.stationary.equilibrium import equilibrium
 from ...machine.machine import Machine
 from ...machine.parameters import parameter
-from ..assessment import with_feedback
+from ..assessment import unit_of, with_feedback
+from ..follow import followed_values
 from .corners import NOMINAL, Corner, Corners
 from .evaluator import BeamResult, Evaluator, Rejection, frequencies
 from .knobs import Point
 from .limits import Limit, Limits
-from .problem import Objective, TuningGoal
+from .problem import Candidate, Objective, TuningGoal
 
 _COSTS = {"jitter": ("rms arrival time", "s"), "peak_power": ("sum of the peak powers", "W")}
+_NEARLY = 0.05
+"""A rate within this share of radiation's from its limit binds, as it is steep at the edge of stability."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,9 +60,18 @@ class Design(Tabulated):
         By (station, quantity) of each limit, the corner at which it has its value.
     objective, cost
         What was minimised, and its value: the highest growth rate of all corners in 1/s, the rms arrival
-        time in s, or the sum of each station's highest peak power in W.
+        time in s, or the sum of each station's highest peak power in W. For "lifetime" it is what was
+        maximised, the Touschek ratio at full current with no drift.
     failure
         Why a corner has no modes, such as a generator that cannot hold its voltage; else empty.
+    followed
+        The values in SI units of the settings that followed, by name.
+    beyond
+        For "lifetime": the mode that has too little damping in the nearest design with a longer one, or
+        only just enough in this one; else empty. `binds` gives it with the other causes.
+    least_ratio
+        For "lifetime": the least Touschek ratio at full current over the errors of voltage and phase; None
+        if the corners have none.
     """
 
     values: dict[str, Any]
@@ -76,6 +90,9 @@ class Design(Tabulated):
     objective: Objective = "growth_rate"
     cost: float = math.nan
     failure: str = ""
+    followed: dict[str, float] = field(default_factory=dict)
+    beyond: str = ""
+    least_ratio: float | None = None
 
     @property
     def growth_rate(self) -> float:
@@ -108,6 +125,16 @@ class Design(Tabulated):
                 )
         return tuple(sentences)
 
+    @property
+    def binds(self) -> tuple[str, ...]:
+        """What holds the design back, in words: the beam's damping, each limit, and each bound."""
+        limits = [
+            limit.shown()[0] + f" at {self.where(limit)}" * bool(self.where(limit))
+            for limit in self.limits
+            if limit.binds and not (self.beyond and limit.quantity == "growth_rate")
+        ]
+        return (*filter(None, [self.beyond]), *limits, *(f"the bound on {name}" for name in self.at_bounds))
+
     def where(self, limit: Limit) -> str:
         """The corner at which `limit` has its value, as text; empty for the nominal one."""
         corner = self.worst_corners.get((limit.station, limit.quantity), NOMINAL)
@@ -116,6 +143,8 @@ class Design(Tabulated):
     def table(self) -> Table:
         """The settings, the limits, the rejection and the beam, with what was traded in a note."""
         rows = [self._setting(name) for name in self.values]
+        for name, value in self.followed.items():
+            rows.append((name, _exact(value, unit_of(self.machine, name), 6), "follows"))
         for limit in self.limits:
             (label, value, needed), where = limit.shown(), self.where(limit)
             state = ": BROKEN" if not limit.met else ": binds" * limit.binds
@@ -128,6 +157,8 @@ class Design(Tabulated):
         if self.objective in _COSTS and math.isfinite(self.cost):
             label, unit = _COSTS[self.objective]
             rows.append((label, quantity(self.cost, unit), "minimised"))
+        is_lengthened = self.objective == "lifetime" and self.modes is not None
+        rows += self._lifetime_rows() if is_lengthened else []
         notes = [f"The best of {self.evaluations} designs."]
         if self.modes is not None:
             rows.append(("growth rate", f"{self.growth_rate:.4g} 1/s", f"beam {self.modes.verdict}"))
@@ -136,6 +167,8 @@ class Design(Tabulated):
             worst = self.corners[self.worst_corner]
             label, rate = f"worst of {len(self.corners)} corners", f"{worst.fastest.growth_rate:.4g} 1/s"
             rows.append((label, rate, f"beam {worst.verdict}, at {self.worst_corner}"))
+        if is_lengthened and self.feasible:
+            notes += [self._what_binds(), equilibrium(self.machine).branch]
         if not self.converged:
             notes.append("The search was still gaining: raise evaluations.")
         if self.rejection and not self.traded:
@@ -145,6 +178,25 @@ class Design(Tabulated):
         )
         note = " ".join(filter(None, [*notes, *self.traded, self.failure]))
         return Table(title, ("quantity", "value", "remark"), rows, note)
+
+    def _lifetime_rows(self) -> list[tuple[str, str, str]]:
+        length = float(equilibrium(self.machine).bunch_length.mean())
+        rows = [
+            ("Touschek ratio", f"{self.cost:.4g}", "maximised"),
+            ("mean bunch length", quantity(length, "s"), ""),
+        ]
+        if self.least_ratio is not None:
+            rows.append(
+                ("least Touschek ratio", f"{self.least_ratio:.4g}", "with the errors, at full current")
+            )
+        return rows
+
+    def _what_binds(self) -> str:
+        if self.binds:
+            return f"What binds is {'; and '.join(self.binds)}."
+        weakest = self.corners[self.worst_corner].fastest_name
+        near = f" But {in_words(weakest)} has lost over half of its damping." * bool(weakest)
+        return "No limit binds: the search found no longer lifetime nearby." * self.converged + near
 
     def _setting(self, name: str) -> tuple[str, str, str]:
         unit, before = self.units.get(name, ""), self.start.get(name)
@@ -190,7 +242,8 @@ class NoDesign(ValueError):
             found = closest.corners.get(corner, closest.modes)
             text = (
                 f"No design was found with a stable beam. At best it is {found.verdict}, with a growth rate "
-                f"of {found.fastest.growth_rate:.4g} 1/s{f' at {corner}' * (corner != NOMINAL)}. "
+                f"of {found.fastest.growth_rate:.4g} 1/s{aside(found.instability)}"
+                f"{f' at {corner}' * (corner != NOMINAL)}. "
                 + f"It is undecided since {found.reason.rstrip('.')}. " * (found.verdict == "undecided")
                 + binds
             )
@@ -241,6 +294,9 @@ def verified_design(
         else:
             found += [(corner, limit) for limit in (*limits.on_power(beam.peaks), *limits.on_beam(beam.rate))]
 
+    if goal.is_lifetime and beams and beams[NOMINAL].modes is not None:
+        found.append((NOMINAL, evaluator.lifetime(point)[1]))
+
     worst: dict[tuple[str, str], tuple[Corner, Limit]] = {}
     for corner, limit in found:
         if limit.slack < worst.setdefault(key := (limit.station, limit.quantity), (corner, limit))[1].slack:
@@ -248,6 +304,11 @@ def verified_design(
     knobs = evaluator.knobs
     counted = {
         c: modes for c in corners.of_beam(machine) if c in beams and (modes := beams[c].modes) is not None
+    }
+    off = {
+        Corner(errors=c.errors)
+        for c in counted
+        if goal.is_lifetime and c.errors and not (c.current is not None or c.flattest)
     }
     return Design(
         evaluator.values(point),
@@ -267,7 +328,27 @@ def verified_design(
         objective=goal.objective,
         cost=_cost(evaluator, point, goal, list(beams.values())),
         failure=failure,
+        followed=followed_values(machine, evaluator.follow),
+        least_ratio=min((equilibrium(c.of(machine)).touschek_ratio for c in off), default=None),
     )
+
+
+def beam_beyond(evaluator: Evaluator, point: Point, trial: Candidate, most_rate: float) -> str:
+    """Why the beam rules out the design at `point`, or nearly does, with its roots counted; else empty.
+
+    `trial` is what the search found there, and `most_rate` the highest growth rate that it took, in 1/s.
+    """
+    corner = max(trial.rates, key=lambda c: (c in trial.not_stable, trial.rates[c]))
+    beam, at = evaluator.beam(point, corner), f" at {corner}" * (corner != NOMINAL)
+    longer = f"with a Touschek ratio of {evaluator.lifetime(point)[0]:.4g}"
+    if (found := beam.modes) is None:
+        return f"the equilibrium{at}, which is lost {longer}"
+    if beam.rate > most_rate - _NEARLY * found.damping_rate:
+        name = in_words(found.fastest_name) or f"mode {found.fastest.mode}"
+        return (
+            f"{name}{at}: {longer} its rate is {beam.rate:.3g} 1/s, and must be at most {most_rate:.3g} 1/s"
+        )
+    return "" if found.stable else f"the verdict{at}, which is {found.verdict} {longer} ({found.reason})"
 
 
 def _common(values: Mapping[str, complex | None]) -> complex | None:
@@ -277,6 +358,8 @@ def _common(values: Mapping[str, complex | None]) -> complex | None:
 
 
 def _cost(evaluator: Evaluator, point: Point, goal: TuningGoal, beams: list[BeamResult]) -> float:
+    if goal.is_lifetime:
+        return evaluator.lifetime(point)[0] if beams and beams[0].modes is not None else 0.0
     if not beams or any(beam.modes is None for beam in beams):
         return math.inf
     if goal.objective == "peak_power":

@@ -6,40 +6,33 @@ every corner, with all roots counted. The corners at which it is worst are added
 optimiser starts again from that design.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import NonlinearConstraint, minimize
 from scipy.stats import qmc
 
 from ....blocks.core.arrays import Real
-from ...machine.machine import Machine
-from ...machine.parameters import parameter
 from .corners import NOMINAL
-from .knobs import Knob, Point
+from .descent import LEAST_PROGRESS, Stop, Subproblem, cobyqa
+from .guesses import Guesses
+from .knobs import Point
 from .problem import ActiveCorners, Candidate, Problem, Ranking
 
-_SPARE = 2e-3
-"""The optimiser aims this share inside each limit, since it ends on either side of its aim."""
-_LEAST_PROGRESS = 5e-3
-"""The least step of the merit that counts as progress."""
-_MARGIN_WEIGHT = 0.01
-"""Small, so that the margin steers the search only where the rest is level."""
-_LAST_RADIUS = 2e-3
-"""In the scale of each setting. No gain is set more finely."""
 _FIRST_RADIUS, _LATER_RADIUS = 0.15, 0.05
 """A descent's first step in the scale of each setting; and after new corners, which change little."""
+_RIDGE_RADIUS, _RIDGE_FINENESS = 0.02, 0.1
+"""The first step along the ridge of a flat well, which is about as wide. Strong wakes make it ten times as
+narrow, so the last steps are that much finer than a descent's."""
+_CLIMB, _BISECTIONS = 0.2, 3
+"""The lifetime rises by at most this share before the modes are asked. Its last step is halved so often."""
 _REACH = 0.35
 """Roots are followed from a design within this distance, in the same scale. It spans two first steps."""
 _BACK_OFF = 0.7
 """One start has its gains 3 dB below the limits, as the best design is often well inside them."""
 _RESTARTS = 3
-"""The most descents towards a usable design."""
+"""The most descents towards a usable design, and towards the longest lifetime."""
 _ROUNDS = 6
 """The most checks at all corners. Two or three find the corners that matter."""
 _MOST_PASSES = 2
@@ -48,157 +41,6 @@ _LEAST_DAMPING = 0.1
 """This share of the radiation damping rate is never given up for rejection or for the objective."""
 _ROOM = 0.01
 """A loop that must lose rejection may lose this share more, so that the objective has room to move in."""
-
-
-@dataclass(frozen=True)
-class Guesses:
-    """First guesses from the loops alone: the gains as high as the limits on their margins allow.
-
-    `allowed` says whether the loops of some stations meet their limits at some settings of the `knobs`.
-    """
-
-    machine: Machine
-    knobs: Sequence[Knob]
-    allowed: Callable[[Point, frozenset[str]], bool]
-
-    @property
-    def gains(self) -> list[int]:
-        return [k for k, knob in enumerate(self.knobs) if knob.kind == "gain"]
-
-    def at_margin_limits(self) -> list[Point]:
-        """The gains at the limits, with the machine's own phases, with none, and with the combs advanced."""
-        start = tuple(knob.start for knob in self.knobs)
-        level = tuple(knob.clipped(0) if knob.kind == "phase" else knob.start for knob in self.knobs)
-        ahead = tuple(
-            knob.clipped(setting + (knob.high - setting) / 3) if knob.kind == "advance" else setting
-            for knob, setting in zip(self.knobs, level, strict=True)
-        )
-        return [
-            self._at_limits(point, kept)
-            for point in dict.fromkeys([start, level, ahead])
-            for kept in self._mixes()
-        ]
-
-    def scales(self, at_limits: Sequence[Point]) -> Real:
-        """The change of each setting that the optimiser takes as 1."""
-        scales = []
-        for k, knob in enumerate(self.knobs):
-            usual = {
-                "gain": max((p[k] for p in at_limits if self.allowed(p, knob.stations)), default=knob.start)
-                or math.inf,
-                "phase": math.degrees(1) if knob.unit == "deg" else 1,
-                "advance": math.inf,
-                "other": math.inf,
-            }
-            scales.append(min(usual[knob.kind], knob.high - knob.low))
-        return np.array(scales)
-
-    def scaled(self, point: Point, chosen: Sequence[int], factor: float) -> Point:
-        return tuple(
-            knob.clipped(float(f"{factor * setting:.4g}")) if k in chosen else setting
-            for k, (knob, setting) in enumerate(zip(self.knobs, point, strict=True))
-        )
-
-    def _mixes(self) -> Iterator[list[int]]:
-        """All gains together, and then each kind of gain alone."""
-        kinds: dict[str, list[int]] = {}
-        for k in self.gains:
-            full = next(iter(parameter(self.machine, self.knobs[k].name)))
-            kinds.setdefault(".".join(full.split(".")[-2:]), []).append(k)
-        yield self.gains
-        yield from kinds.values() if len(kinds) > 1 else ()
-
-    def _at_limits(self, start: Point, kept: list[int]) -> Point:
-        """The gains in `kept` as high as their loops allow, with the others off but integrators that fit."""
-        groups = {self.knobs[k].stations for k in kept} - {frozenset()}
-        if any(len(group) > 1 for group in groups):
-            groups = {frozenset().union(*groups)}
-        settings = list(start)
-        for group in sorted(groups, key=sorted):
-            own = [k for k in self.gains if self.knobs[k].stations & group]
-            for k in own:
-                knob = self.knobs[k]
-                settings[k] = (start[k] or min(1, knob.high)) if k in kept else knob.low
-            raised = [k for k in own if k in kept]
-            integrating = [
-                start[k] if k in own and self.knobs[k].integrates else x for k, x in enumerate(settings)
-            ]
-            for point in dict.fromkeys([tuple(integrating), tuple(settings)]):
-                settings = list(self._raised(point, raised, group))
-                if self.allowed(tuple(settings), group):
-                    break
-        return tuple(settings)
-
-    def _raised(self, point: Point, chosen: list[int], stations: frozenset[str]) -> Point:
-        def allowed(factor: float) -> bool:
-            return self.allowed(self.scaled(point, chosen, factor), stations)
-
-        step = 3.0 if allowed(1) else 1 / 3
-        factors = [step**power for power in range(7 if step > 1 else 10)]
-        for last, factor in itertools.pairwise(factors):
-            if allowed(factor) != (step > 1):
-                low, high = sorted((last, factor))
-                for _ in range(4):
-                    middle = math.sqrt(low * high)
-                    low, high = (middle, high) if allowed(middle) else (low, middle)
-                return self.scaled(point, chosen, low)
-        return self.scaled(point, chosen, factors[-1] if step > 1 else 1)
-
-
-class _Stop(Exception):
-    """Ends a descent from within the optimiser."""
-
-
-class _Subproblem(NamedTuple):
-    """Minimise the `level` with all `constraints` positive, until a design is good `enough`."""
-
-    level: Callable[[Candidate], float]
-    constraints: Callable[[Candidate], list[float]] = lambda trial: []
-    enough: Callable[[Candidate], bool] = lambda trial: False
-
-
-def _cobyqa(
-    task: _Subproblem,
-    at: Callable[[Real], Candidate],
-    bounds: Sequence[tuple[float, float]],
-    radius: float,
-    worst: float,
-) -> None:
-    """From x = 0 with a first step of `radius`, until the optimiser converges or has long made no progress.
-
-    `at` evaluates the design at x and keeps it. One whose level is not finite counts as worse than `worst`.
-    """
-    origin = np.zeros(len(bounds))
-    first = at(origin)
-    patience, record, stalled = 3 * len(bounds) + 8, (math.inf, math.inf), 0
-    size = len(first.slack) + len(task.constraints(first))
-
-    def slack(x: Real) -> Real:
-        trial = at(x)
-        return -np.ones(size) if trial.limits is None else np.append(trial.slack, task.constraints(trial))
-
-    def merit(x: Real) -> float:
-        nonlocal record, stalled
-        trial = at(x)
-        level = math.inf if trial.limits is None else task.level(trial)
-        level, shortfall = level if math.isfinite(level) else worst + 1, -slack(x).clip(max=0).sum()
-        stalled += 1
-        is_lower = shortfall <= record[0] and level < record[1] - _LEAST_PROGRESS
-        if is_lower or shortfall < record[0] * (1 - _LEAST_PROGRESS):
-            record, stalled = (shortfall, level), 0
-        if stalled > patience or task.enough(trial):
-            raise _Stop
-        return level - _MARGIN_WEIGHT * trial.margin
-
-    with suppress(_Stop):
-        minimize(
-            merit,
-            origin,
-            method="COBYQA",
-            bounds=bounds,
-            constraints=[NonlinearConstraint(slack, _SPARE, np.inf)] if size else [],
-            options={"initial_tr_radius": radius, "final_tr_radius": _LAST_RADIUS},
-        )
 
 
 class DesignSearch:
@@ -210,7 +52,10 @@ class DesignSearch:
         self._most_rate = (problem.limits.growth_rate or math.inf) / problem.unit
         self._allowance, self._scales, self._radius = budget, np.ones(len(self.knobs)), _FIRST_RADIUS
         self._earlier: list[Point] = []
-        loops, even = dict.fromkeys(whole.loops, (NOMINAL,)), self.evaluator.even_fill is not None
+        self._refused: dict[Point, Candidate] = {}
+        # The longest bunch lies at the edge of stability, and a gap moves both.
+        even = self.evaluator.even_fill is not None and not problem.goal.is_lifetime
+        loops = dict.fromkeys(whole.loops, (NOMINAL,))
         self._activate(ActiveCorners(loops, (NOMINAL,), whole.power[:1], even), [])
 
     @property
@@ -219,12 +64,12 @@ class DesignSearch:
 
     def run(self) -> Point:
         """The best settings that it finds."""
-        with suppress(_Stop):
+        with suppress(Stop):
             self._explore()
         self._earlier, passed = self._ranked()[:3], dict[Point, Candidate]()
         for left in range(_ROUNDS, 0, -1):
             self._allowance, self.converged = self.budget - self._reserve() * (left > 1), True
-            with suppress(_Stop):
+            with suppress(Stop):
                 self._improve()
             point, active = self._verified_best(), self.active
             before, spent = self.trials[point], len(self.problem.evaluated) >= self.budget
@@ -253,6 +98,17 @@ class DesignSearch:
         else:
             self.converged, point = False, self._verified_best()
         return min(passed, key=lambda other: self.ranking.rank(passed[other]), default=point)
+
+    def nearest_refused(self, point: Point) -> tuple[Point, Candidate]:
+        """The nearest design that had a lower cost but too little damping; with none near, this one."""
+        own = self.problem.evaluate(point, self.active)
+        distances = {
+            other: float(abs(np.subtract(other, point) / self._scales).max())
+            for other, trial in self._refused.items()
+            if trial.cost is not None and trial.cost < (own.cost or 0)
+        }
+        nearest = min(distances, key=distances.__getitem__, default=None)
+        return (nearest, self._refused[nearest]) if nearest and distances[nearest] <= _REACH else (point, own)
 
     def _reserve(self) -> int:
         """The part of the budget that is saved for new active corners, if it is enough for a descent."""
@@ -317,10 +173,64 @@ class DesignSearch:
             return rejections + (damping(trial) if self.problem.goal.objective != "growth_rate" else [])
 
         if not keeps_rejection(self.trials[self.best]):
-            self._descend(_Subproblem(self.ranking.lost_rejection, damping, keeps_rejection))
+            self._descend(Subproblem(self.ranking.lost_rejection, damping, keeps_rejection))
             kept = self.trials[self.best].kept
             self.ranking = self.ranking._replace(kept=np.where(kept < 0, kept - _ROOM, 0))
-        self._descend(_Subproblem(self.ranking.objective, constraints))
+        task = Subproblem(self.ranking.objective, constraints)
+        (self._lengthen if self.problem.goal.is_lifetime else self._descend)(task)
+
+    def _lengthen(self, task: Subproblem) -> None:
+        """Climb by the set points and descend by all settings in turn, for as long as that gains."""
+        self._climb()
+        for _ in range(_RESTARTS):
+            before = task.level(self.trials[self.best])
+            self._descend(task)
+            self._climb()
+            if before - task.level(self.trials[self.best]) < LEAST_PROGRESS:
+                return
+        self.converged = False
+
+    def _climb(self) -> None:
+        """Raise the lifetime by the equilibrium alone, and bisect that path for the last usable design.
+
+        The set points of a flat well lie on a narrow ridge, which takes many short steps to follow. An
+        equilibrium costs a small part of what its modes do.
+        """
+        start, costs = self._verified_best(), dict[Point, float]()
+        chosen = [k for k, knob in enumerate(self.knobs) if knob.kind == "other" and not knob.in_loop]
+        if not chosen or (first := self.trials[start].cost) is None:
+            return
+
+        def at(x: Real) -> Candidate:
+            point = self._stepped(start, chosen, x)
+            costs[point] = self.problem.lifetime_cost(point)
+            return Candidate((), cost=costs[point])
+
+        def is_far(trial: Candidate) -> bool:
+            return self.ranking.objective(trial) < first - _CLIMB
+
+        task = Subproblem(self.ranking.objective, enough=is_far, fineness=_RIDGE_FINENESS)
+        cobyqa(task, at, self._bounds(start, chosen), _RIDGE_RADIUS, first)
+        path, least = [], first
+        for point, cost in costs.items():
+            if cost < least:
+                path, least = [*path, point], cost
+        low, high = start, None
+        while path:
+            point = path[middle := len(path) // 2]
+            if self._is_gain(point, start):
+                low, path = point, path[middle + 1 :]
+            else:
+                high, path = point, path[:middle]
+        for _ in range(_BISECTIONS if high else 0):
+            point = self._rounded(np.mean([low, high or low], axis=0))
+            low, high = (point, high) if self._is_gain(point, start) else (low, point)
+        self._verified_best()
+
+    def _is_gain(self, point: Point, start: Point) -> bool:
+        """Whether it is as usable as the `start`, and loses no more rejection."""
+        trial = self._trial(point, _REACH * self._scales)
+        return self.ranking.rank(trial)[:3] <= self.ranking.rank(self.trials[start])[:3]
 
     def _make_usable(self) -> None:
         for attempt in range(_RESTARTS):
@@ -333,13 +243,13 @@ class DesignSearch:
                 self._sample(range(len(self.knobs)), attempt)
                 if self.ranking.rank(self.trials[self.best])[:4] >= self.ranking.rank(before)[:4]:
                     return
-            self._descend(_Subproblem(lambda trial: math.asinh(trial.rate), enough=self.ranking.usable))
+            self._descend(Subproblem(lambda trial: math.asinh(trial.rate), enough=self.ranking.usable))
 
     def _verified_best(self) -> Point:
         """The best design, once its roots are counted and not just followed."""
         counted = set[Point]()
         while (point := self.best) not in counted:
-            self.trials[point] = self.problem.evaluate(point, self.active)
+            self._keep(point, self.problem.evaluate(point, self.active))
             counted.add(point)
         return point
 
@@ -347,9 +257,14 @@ class DesignSearch:
         if point not in self.trials:
             if len(self.problem.evaluated) >= self._allowance and point not in self.problem.evaluated:
                 self.converged = False
-                raise _Stop
-            self.trials[point] = self.problem.evaluate(point, self.active, reach)
+                raise Stop
+            self._keep(point, self.problem.evaluate(point, self.active, reach))
         return self.trials[point]
+
+    def _keep(self, point: Point, trial: Candidate) -> None:
+        self.trials[point] = trial
+        if trial.rates and (not trial.stable or trial.rate > self.ranking.rate):
+            self._refused[point] = trial
 
     def _rounded(self, settings: Real) -> Point:
         """Few digits, so that the design that is printed is the one that was verified."""
@@ -357,6 +272,17 @@ class DesignSearch:
             knob.clipped(round(float(setting), 4 - math.ceil(math.log10(scale))) + 0.0)
             for knob, setting, scale in zip(self.knobs, settings, self._scales, strict=True)
         )
+
+    def _stepped(self, start: Point, chosen: Sequence[int], x: Real) -> Point:
+        """The design at `x` from the `start`, in the scales of the `chosen` settings."""
+        settings = np.array(start, float)
+        settings[list(chosen)] += x * self._scales[list(chosen)]
+        return self._rounded(settings) if x.any() else start
+
+    def _bounds(self, start: Point, chosen: Sequence[int]) -> list[tuple[float, float]]:
+        """Those of that `x`."""
+        each = ((self.knobs[k], start[k], self._scales[k]) for k in chosen)
+        return [((knob.low - x) / scale, (knob.high - x) / scale) for knob, x, scale in each]
 
     def _sample(self, chosen: Sequence[int], attempt: int) -> None:
         """Spread the chosen settings evenly over their ranges, with the others as in the best design."""
@@ -370,21 +296,24 @@ class DesignSearch:
         ]
         for shares in qmc.Halton(len(chosen), scramble=False).fast_forward(1 + attempt * count).random(count):
             best[list(chosen)] = low + shares * span
-            self._trial(self._rounded(best))
+            point, known = self._rounded(best), self.trials[self.best]
+            if not self.ranking.usable(known) or self._may_beat(point, known):
+                self._trial(point)
 
-    def _descend(self, task: _Subproblem) -> None:
+    def _may_beat(self, point: Point, known: Candidate) -> bool:
+        """False if the equilibrium alone shows that it is no better, which saves finding its modes."""
+        return not self.problem.goal.is_lifetime or self.problem.lifetime_cost(point) < (known.cost or 0)
+
+    def _descend(self, task: Subproblem) -> None:
         """One run of the optimiser, from the best design."""
-        start, scales = self._verified_best(), self._scales
+        start, every = self._verified_best(), range(len(self.knobs))
         if self.trials[start].limits is None:
             return
 
         def at(x: Real) -> Candidate:
-            return self._trial(self._rounded(start + x * scales) if x.any() else start, _REACH * scales)
+            return self._trial(self._stepped(start, every, x), _REACH * self._scales)
 
-        bounds = [
-            ((knob.low - x) / s, (knob.high - x) / s)
-            for knob, x, s in zip(self.knobs, start, scales, strict=True)
-        ]
         levels = (task.level(trial) for trial in self.trials.values() if trial.limits is not None)
-        _cobyqa(task, at, bounds, self._radius, max(filter(math.isfinite, levels), default=0))
+        worst = max(filter(math.isfinite, levels), default=0)
+        cobyqa(task, at, self._bounds(start, every), self._radius, worst)
         self._verified_best()

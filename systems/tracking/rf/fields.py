@@ -261,7 +261,7 @@ class Fields:
     def _cavity_means(self, name: str, turn: int, period: float) -> Iterator[tuple[complex, ...]]:
         """For each cavity: its voltage, and the forward, reflected, wall and beam power."""
         run = self.runs[name]
-        voltages, currents, means, induced_square = run.samples(turn)
+        voltages, currents, means, induced_square = run.samples(turn, self.waves)
         sums = [self._bunch_sums(k, self.waves, self.forces, -0.5 / self._poles[k].real) for k in run.modes]
         works = np.array([work / period for work, _ in sums])
         for cavity, whole in zip(run.station.cavities, run.station.wholes, strict=True):

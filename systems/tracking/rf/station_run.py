@@ -154,7 +154,13 @@ class StationRun:
 
         to_sample_end = (schedule.wait(turn) - int(schedule.arrivals[0])) * schedule.tick
         self.carried[:, 0] = level * np.exp(poles * to_sample_end)
-        self.carried[:, 1], self.carried[:, 2] = self.design_beam[: poles.size], passed * self.sample_time
+        # The bunches that are still to come in the open sample will add their own part to its means.
+        left = max(to_sample_end, 0)
+        rung = (
+            self.design_beam[: poles.size] * (self.sample_time - left)
+            + level * np.expm1(poles * left) / poles
+        )
+        self.carried[:, 1], self.carried[:, 2] = rung / self.sample_time, passed * (self.sample_time - left)
         self.point_tables_at(schedule.first_sample(turn))
 
     def load_sources(self, first_turn: int, last_turn: int) -> None:
@@ -173,13 +179,26 @@ class StationRun:
                 self.pickup.add(self._phase_noise(turn), after.charge, sample, phases)
             self.inputs[len(self.modes)] = phases
 
-    def samples(self, turn: int) -> Samples:
+    def samples(self, turn: int, waves: Waves) -> Samples:
         """Those of `turn`, which has just been run."""
         count, modes = int(self.count), len(self.modes)
         first, size = int(count > 0 and self.schedule.wait(turn + 1) == 0), max(count, 1)
         result = Samples(*np.empty((2, modes, size), complex), np.empty(modes, complex), np.empty(modes))
         self._sample_means(self.inputs, self.outputs, self._drives_and_tuners, self._weights, first, *result)
+        if self.schedule.sample_ticks > self.schedule.turn_ticks:
+            result.voltage[:] = result.voltages[:, 0] = self._voltage_within_sample(turn, waves)
         return result
+
+    def _voltage_within_sample(self, turn: int, waves: Waves) -> Complex:
+        """Each mode's mean in V over a `turn` that is only a part of its sample."""
+        schedule, mine, poles = self.schedule, slice(self.modes.start, self.modes.stop), self.steps[:, 3]
+        jumps = waves.jump[mine] * waves.spectrum[mine].sum(axis=1)
+        late = waves.jump[mine] * (waves.spectrum[mine] @ waves.centroid)
+        induced = (waves.level[mine] - waves.level_before[mine] - jumps) / poles - late
+        ticks = schedule.sample_ticks - max(schedule.wait(turn) - schedule.turn_ticks / 2, 0)
+        start, drive, offset = self.outputs[: 3 * poles.size, 0].reshape(-1, 3).T
+        driven = start + offset + np.expm1(poles * ticks * schedule.tick) / poles * (poles * start + drive)
+        return driven + induced / (schedule.turn_ticks * schedule.tick)
 
     @property
     def _drives_and_tuners(self) -> Complex:

@@ -68,6 +68,19 @@ def test_a_station_that_is_all_one_slow_block_runs_as_the_slow_station():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("turns", [2.5, 751])
+def test_a_station_with_long_samples_starts_at_rest_and_records_its_true_voltage(turns):
+    machine = regulated(controller=PID(0.7), fill=Fill.uniform(RING, 8, 0.2))
+    slow = replace(machine.stations["main"], sample_time=turns * TURN)
+    state = equilibrium(machine := replace(machine, stations=[slow]))
+    run = track(machine, 1600, 1, record_every=1, rigid_shape="equilibrium", progress=False)
+    point = state.stations["main"]
+    assert abs(run.centroid - state.centroid).max() < 0.02 * state.bunch_length[0]
+    assert run.voltage.values[1:] == pytest.approx(abs(point.voltage), rel=1e-3)
+    assert run.reflected_power.values[1:] == pytest.approx(point.reflected_power, rel=0.01)
+
+
+@pytest.mark.slow
 def test_a_run_resumes_within_a_slow_period(tmp_path):
     options = {"events": [Kick(0, 0, 5e-12)], "stride": 1, "record_every": 1, "progress": False}
     whole = track(TWO_RATES, 60, 1, **options)
