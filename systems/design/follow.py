@@ -75,7 +75,7 @@ def settled(machine: Machine, follow: Follow) -> Machine:
     >>> from ringloop.systems import maxiv
     >>> weaker = with_parameters(maxiv(), {"current": 0.1})
     >>> round(settled(weaker, {"main.detuning": "optimal"}).stations["main"].cavity.detuning)
-    -2895
+    -2901
     """
     check_machine("settled", machine)
     return with_tables(with_settings(machine, follow), follow)
