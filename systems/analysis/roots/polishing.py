@@ -87,7 +87,7 @@ def _polish_large(equation: Equation, starts: Roots) -> tuple[Roots, Array]:
 
 def _linear_step(here: Complex, beside: Complex) -> tuple[complex, complex]:
     """The smallest μ in `here` x = μ (`beside` - `here`) x by inverse iteration, and its last change."""
-    from scipy.linalg.lapack import zgetrf, zgetrs
+    from scipy.linalg.lapack import zgetrf, zgetrs  # pyright: ignore[reportAttributeAccessIssue]
 
     slope, (factors, pivots, singular) = beside - here, zgetrf(here.T, overwrite_a=True)
     if singular:

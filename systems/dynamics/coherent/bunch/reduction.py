@@ -57,7 +57,7 @@ def projected_poles(
     if known is not None and len(known) == len(first):
         found = project(_extended(known, first, kinetics.odd, tolerance**2))
         doubtful = found.shifts[found.shifts.real != 0]
-        points = 1j * np.unique(np.append(found.shifts[:1], doubtful).imag)
+        points = 1j * np.unique(np.append(found.shifts[:1].imag, doubtful.imag))
         if not points.size or _error(found.poles, kinetics, own, drives, points) < tolerance**2 / 2:
             return found._replace(basis=known)
     basis = _extended(np.zeros((len(first), 0)), first, kinetics.odd, tolerance**2)
@@ -119,7 +119,7 @@ def _projection(
     slowest = np.flatnonzero(kept & (poles.imag >= 0))
     slowest = slowest[np.argsort(-poles[slowest].real)[:_SLOWEST_CHECKED]]
     slowest = slowest[inexact[slowest]]
-    residuals = outside @ np.hstack([right[:, slowest].real, right[:, slowest].imag]) / frequency
+    residuals = outside @ np.hstack([np.real(right[:, slowest]), np.imag(right[:, slowest])]) / frequency
     return Projection(result.only(kept), basis, np.append(following, poles[slowest]), residuals)
 
 

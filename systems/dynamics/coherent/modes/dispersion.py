@@ -6,6 +6,7 @@ kicked once a turn, so Im s runs over half a revolution frequency each way, and 
 conjugate roots.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -144,7 +145,7 @@ class ByLine:
     def _factors(self, sectors: Integers, s: Complex) -> Iterator[tuple[int, Complex, Complex]]:
         """For each point, its sector, the `_beams`, and the impedance by (line, felt side, excited side)."""
         train = self.train
-        for part in chunks(s.size, max(self.work, np.prod(self._layout)), _FACTOR_ENTRIES):
+        for part in chunks(s.size, max(self.work, math.prod(self._layout)), _FACTOR_ENTRIES):
             these, points, blocks = sectors[part], s[part], {}
             for sector in np.unique(these).tolist():
                 waves, places = self.lines[sector]
