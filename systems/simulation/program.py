@@ -132,7 +132,7 @@ class ProgramGroup:
         )
         for lane, program in enumerate(programs):
             pairs = zip(self.arrays, program.arrays, strict=True)
-            program.arrays = ProgramArrays(*(rows[lane, : own.size] for rows, own in pairs))
+            program.arrays = ProgramArrays._make(rows[lane, : own.size] for rows, own in pairs)
         statements, steps = programs[0].code
         if len(programs) >= _LANES_FOR_REAL_GAINS:
             statements = with_real_gains(statements, (self.arrays.gains.imag == 0).all(axis=0).tolist())

@@ -90,7 +90,7 @@ class Sampling(NamedTuple):
         Room for the beam's part before each bunch.
     squares : shape (lanes,)
         It gets the sum over the bunches of the generator's part squared, in V².
-    count : shape (lanes,)
+    stepped : shape (lanes,)
         The samples that began in the last turn that was stepped.
     rate
         1 / T in 1/s.
@@ -109,7 +109,7 @@ class Sampling(NamedTuple):
     outputs: Complex
     induced: Complex
     squares: Real
-    count: Integers
+    stepped: Integers
     rate: float
     samples: int
 
@@ -131,6 +131,7 @@ class Samples(NamedTuple):
     induced_square: Real
 
 
+Index = int | np.uint64
 Rows = tuple[int, ...]
 """The place among the waves of what each lane steps."""
 
@@ -180,11 +181,11 @@ def run_stations(
     inputs, outputs, modes = sampling.inputs, sampling.outputs, len(sampling.steps)
     for back in range(turns.first, turns.last - 1, -1):
         for row in range(len(outputs)):
-            write(outputs, row, 0, read(outputs, row, sampling.count[0], lanes))
+            write(outputs, row, 0, read(outputs, row, sampling.stepped[0], lanes))
         for mode in range(modes):
             _sample_beam(mode, shifted(lanes, mode), sampling, waves, before, after, back / turns.span)
         for k in range(len(lanes)):
-            sampling.count[k] = sampling.samples
+            sampling.stepped[k] = sampling.samples
         state, clock, gains, sizes, parameters = program
         call_diagram(
             address, (1, sampling.samples + 1, inputs, outputs, state, clock, gains, sizes, parameters)
@@ -199,7 +200,7 @@ def run_stations(
 
 
 @part
-def _spectrum(before: Sources, after: Sources, share: float, rows: Rows, bunch: np.uint64) -> Phasors:
+def _spectrum(before: Sources, after: Sources, share: float, rows: Rows, bunch: Index) -> Phasors:
     """The particles drift in a straight line between their moves, and so nearly do their sources."""
     value = gather(after.spectrum, rows, bunch)
     return scaled_add(value, share, gather(before.spectrum, rows, bunch) - value) if share else value
@@ -284,7 +285,7 @@ def _write_forces(mode: int, rows: Rows, sampling: Sampling, centroid: Real, for
 
 @part
 def _force(
-    mode: int, rows: Rows, sampling: Sampling, bunch: np.uint64, pole: Phasors, squares: Phasors
+    mode: int, rows: Rows, sampling: Sampling, bunch: Index, pole: Phasors, squares: Phasors
 ) -> tuple[Phasors, Phasors, Phasors]:
     """The voltage and the slope at one bunch, and the `squares` with its own added.
 

@@ -192,7 +192,7 @@ class Fields:
         limit = float(self.limit)
         for group in self._groups.values():
             if not group.run(before, after, forces, turn, turns) < limit:
-                for lane in np.flatnonzero(~(group.sizes < limit)):
+                for lane in np.flatnonzero(~(group.sizes < limit)).tolist():
                     self.keep(before, after, turns)
                     raise Diverged(f"the station {group.runs[lane].station.name!r}")
         if self.feedback is not None:
@@ -269,7 +269,7 @@ class Fields:
             within = sums[whole.main][1] / period - induced_square[whole.main]
             powers = whole.powers(cavity, voltages, currents, beam, within * run.schedule.repeats_every_turn)
             forward = powers.forward.sum() / powers.forward.size
-            yield whole.voltage @ means[whole.modes], forward, *powers[1:], beam
+            yield complex(whole.voltage @ means[whole.modes]), forward, *powers[1:], beam
 
     def _tabulate(self) -> None:
         waves, ring = waves_of(self.machine), self.machine.ring

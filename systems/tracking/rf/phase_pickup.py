@@ -57,7 +57,7 @@ class PhasePickup:
     ) -> None:
         """Write a turn's `phases` in rad, for bunches that are this `share` of the way back to `before`.
 
-        `sample` and the columns of `phases` are as in `Sampling`, and `former_count` is its `count`.
+        `sample` and the columns of `phases` are as in `Sampling`, and `former_count` is its `stepped`.
         """
         ends = before.spectrum[self.wave], after.spectrum[self.wave], before.centroid, after.centroid
         numbers = share, self.carrier, self.samples_in_a_turn, former_count

@@ -58,11 +58,15 @@ class StationGroup:
         self._arrays: dict[str, Array] = {
             name: _side_by_side([getattr(run, name) for run in runs])
             for name in ("steps", "carried", "inputs", "outputs")
-        } | {"count": np.array([run.count for run in runs])}
+        }
         for name, array in self._arrays.items():
             for lane, run in enumerate(runs):
                 setattr(run, name, array[..., lane])
+        stepped = np.array([run.count for run in runs])
+        for lane, run in enumerate(runs):
+            run.count = stepped[..., lane]
         self._arrays |= {
+            "stepped": stepped,
             "decay": _side_by_side([waves.decay[run.modes] for run in runs]),
             "induced": room[: math.prod(shape)].reshape(shape),
             "squares": np.zeros(len(runs)),

@@ -177,7 +177,8 @@ class StationRun:
         """Those of `turn`, which has just been run."""
         count, modes = int(self.count), len(self.modes)
         first, size = int(count > 0 and self.schedule.wait(turn + 1) == 0), max(count, 1)
-        result = Samples(*np.empty((2, modes, size), complex), np.empty(modes, complex), np.empty(modes))
+        voltages, currents = np.empty((2, modes, size), complex)
+        result = Samples(voltages, currents, np.empty(modes, complex), np.empty(modes))
         self._sample_means(self.inputs, self.outputs, self._drives_and_tuners, self._weights, first, *result)
         return result
 
