@@ -48,7 +48,7 @@ def _address(context: Context, builder: Builder, kind: NumbaType, at: Sequence[V
 
 
 def _join(builder: Builder, pairs: Sequence[Value]) -> Value:
-    parts = [*pairs, *pairs[-1:] * ((1 << (len(pairs) - 1).bit_length()) - len(pairs))]
+    parts = [*pairs, *[pairs[-1]] * ((1 << (len(pairs) - 1).bit_length()) - len(pairs))]
     while len(parts) > 1:
         both = range(2 * parts[0].type.count)
         parts = [pick(builder, a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
@@ -203,7 +203,9 @@ def scaled_add(typing: Context, total: NumbaType, gain: NumbaType, signal: Numba
 @intrinsic
 def squares_add(typing: Context, total: NumbaType, signal: NumbaType) -> Intrinsic:
     """total + (Re signal)² + i (Im signal)²."""
-    return total(total, total), lambda _, builder, __, given: add_product(builder, *given, given[1])
+    return total(total, total), lambda _, builder, __, given: add_product(
+        builder, given[0], given[1], given[1]
+    )
 
 
 @intrinsic
