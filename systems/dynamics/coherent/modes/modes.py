@@ -6,6 +6,7 @@ import numpy as np
 
 from .....blocks.core import checks
 from ....analysis.verdicts import Verdict
+from ....jobs.process_state import one_blas_thread
 from ....machine.machine import Machine
 from ....machine.wakes import cavity_error, envelope_limits, wake_limits
 from ...stationary.clipping import clipping_limits
@@ -111,14 +112,15 @@ def modes(
         loops[FEEDBACK] = feedback_loop(machine)
 
     bunches = BunchModel(model, coupling, state, decay, frequency, for_roots=True)
-    if model in FORMULAS:
-        shape = float(state.centroid[0]) if state else 0, length
-        refined = Refined(
-            first_order(coupling, frequency or dipole_frequency(machine), decay, int(azimuthal), *shape)
-        )
-    else:
-        refined = refine(bunches, poles, fastest_only, precision)
-    refined = with_images(refined, bunches, loops)
+    # Threads gain little on matrices of this size, and on busy cores they make them ten times slower.
+    with one_blas_thread():
+        if model in FORMULAS:
+            shape = float(state.centroid[0]) if state else 0, length
+            dipole = frequency or dipole_frequency(machine)
+            refined = Refined(first_order(coupling, dipole, decay, int(azimuthal), *shape))
+        else:
+            refined = refine(bunches, poles, fastest_only, precision)
+        refined = with_images(refined, bunches, loops)
     refined = refined._replace(
         uncertainty=refined.uncertainty + _model_error(refined, bunches),
         limits=(

@@ -11,7 +11,10 @@ from ringloop.systems import Station, equilibrium, grow_damp, modes, synchrotron
 
 
 @pytest.mark.filterwarnings("ignore:The cavity of 'wide' is not narrow")
-@pytest.mark.parametrize(("q", "lines"), [(5, 0.5), (5, -5), (40, 0), (40, 2.1)])
+@pytest.mark.parametrize(
+    ("q", "lines"),
+    [pytest.param(5, lines, marks=pytest.mark.slow) for lines in (0.5, -5)] + [(40, 0), (40, 2.1)],
+)
 def test_a_wide_cavity_grows_as_its_resonator_does_within_the_uncertainty(q, lines):
     machine, offset = ideal(8, 0.3), lines * RING.revolution_frequency
     station = Station.passive("wide", Cavity(2 * RING.rf_frequency, 1e5, q, 0, offset))
