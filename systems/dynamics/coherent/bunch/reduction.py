@@ -77,10 +77,14 @@ def projected_poles(
     return found
 
 
+def in_own_wake(free: Array, own: Real, drives: Real) -> Array:
+    """The response between the `drives` with the `own` wake closed, from the `free` one by (s, k, j)."""
+    return drives.T @ np.linalg.solve(np.eye(len(own)) - free @ own, free @ drives)
+
+
 def _error(poles: PoleResidues, kinetics: FokkerPlanck, own: Real, drives: Real, points: Array) -> float:
     """The largest relative error of the response that the `poles` give at the `points` in 1/s."""
-    free = kinetics.response(points)
-    exact = drives.T @ np.linalg.solve(np.eye(len(own)) - free @ own, free @ drives)
+    exact = in_own_wake(kinetics.response(points), own, drives)
     return float(
         (np.linalg.norm(poles(points) - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))).max()
     )

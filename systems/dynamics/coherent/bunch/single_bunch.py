@@ -15,7 +15,7 @@ from ....analysis.roots.loewner import PoleResidues
 from ...stationary.equilibrium import Equilibrium
 from ...stationary.synchrotron import synchrotron_motion
 from .fokker_planck import FokkerPlanck
-from .reduction import fitted_poles, projected_poles
+from .reduction import fitted_poles, in_own_wake, projected_poles
 from .shape import BunchShape, slip_speed
 from .vlasov import Oscillators, gaussian_oscillators, torus_oscillators
 
@@ -219,16 +219,13 @@ class SingleBunch:
     ) -> tuple[PoleResidues, float]:
         """The fit on a `line`, with samples that resolve features of `width`; both are in 1/s."""
 
-        def in_own_wake(s: Complex) -> Complex:
-            free = bunch.response(s)
-            return self.drives.T @ np.linalg.solve(
-                np.eye(len(self.own)) - free @ self.own, free @ self.drives
-            )
+        def response(s: Complex) -> Complex:
+            return in_own_wake(bunch.response(s), self.own, self.drives)
 
         strongest = np.argsort(-((bunch.pattern @ self.drives) ** 2).sum(axis=1))[:_RESOLVED_OSCILLATORS]
         marks = 1j * bunch.frequency[strongest] - np.maximum(bunch.decay[strongest] + line, width)
         return fitted_poles(
-            in_own_wake, line + 1j * graded_heights(marks, 10 * bunch.frequency.max()), tolerance, growing
+            response, line + 1j * graded_heights(marks, 10 * bunch.frequency.max()), tolerance, growing
         )
 
 

@@ -27,7 +27,7 @@ _DETUNING = 0.1
 """Bunches are alike if their frequencies differ by this share of their resonance's width. The errors of a
 kind's bunches have both signs, and cancel in a coupled-bunch mode."""
 _NEAR = 0.05
-"""A bunch within this share of one whose roots in its own wake were counted has those roots followed."""
+"""A bunch within this share of another follows that one's roots in its own wake, and tries its basis."""
 _WIDTHS = (1e-3, 0.1)
 """The width of the resonance, as a share of the frequency, is taken as γ/ω within these bounds."""
 
@@ -124,13 +124,13 @@ def make_train(model: BunchModel, level: int = 1, finer: Train | None = None) ->
     examples, kind = _kinds(features, int(currents[:count].argmax()), width, level, model.name == "rigid")
     kinds, counted, bases = [], {}, {}
 
-    def nearest(known: dict[int, T], index: int, reach: float) -> T | None:
+    def nearest(known: dict[int, T], index: int) -> T | None:
         distances = np.linalg.norm(features[list(known)] - features[index], axis=1)
-        return list(known.values())[distances.argmin()] if (distances < reach).any() else None
+        return list(known.values())[distances.argmin()] if (distances < _NEAR).any() else None
 
     for index in examples.tolist():
-        like = finer.kinds[finer.kind[index]] if finer else nearest(counted, index, _NEAR)
-        basis = nearest(bases, index, _NEAR)
+        like = finer.kinds[finer.kind[index]] if finer else nearest(counted, index)
+        basis = nearest(bases, index)
         kinds.append(bunch := model.bunch(index, level, like, basis))
         if like is None:
             counted[index] = bunch
