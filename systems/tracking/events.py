@@ -56,6 +56,8 @@ class Step(Event):
 class Ramp(Step):
     """Move a parameter in a straight line from its present value to `value`.
 
+    A ramp of anything but the current rebuilds the station in each of its turns, which slows the run.
+
     Parameters
     ----------
     turn : int

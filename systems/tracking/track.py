@@ -105,7 +105,8 @@ def track(
         `energy_spread`, `current` in A, and the count of `lost` particles. By (turn, station): `voltage` in
         V, `phase` in rad, and four powers in W. `attrs["status"]` is "finished", "interrupted" or
         "diverged"; a run that ends early warns, and returns what it has. `attrs["stride"]` is the stride that
-        was taken.
+        was taken. If a station has several cavities, `cavity_voltage` and the like are by (turn, cavity). A
+        cavity is named by its station and its block, as in "main.first"; `cavity_station` gives its station.
 
     Raises
     ------
