@@ -122,7 +122,8 @@ def margins(loop: BlockLike) -> Margins:
 
     The verdict counts closed-loop poles, and does not rest on the margins. Every crossing on both sidebands
     is taken into account. With a mirror part, they are those of the two eigenvalues of the loop on I and Q.
-    Where a slow block's images matter, the margins of the loop at its sampler count too.
+    Where a slow block's images add more than 0.05 to the loop gain, the margins of the loop opened at its
+    sampler count too.
 
     Parameters
     ----------

@@ -1,4 +1,15 @@
-"""Count poles by the argument principle: those right of a vertical line, and those at the carrier."""
+"""Count poles by the argument principle: those right of a vertical line, and those at the carrier.
+
+The poles are the zeros of the characteristic function χ, the determinant of the diagram's equations. χ itself
+has no poles, so unstable open loops and integrators need no special contour. A count has three steps:
+
+1. The loops of delays alone, which remain at infinite frequency, are checked (`difference.py`).
+2. A small-gain bound rules out unstable poles in most bands of frequency (`bounds.py`).
+3. In the other bands, the phase of χ is followed along the line or the unit circle (`winding.py`).
+
+Where χ is smaller than its own rounding error, the count fails. `stability` then repeats it just right of the
+axis, and its verdict cannot be "stable".
+"""
 
 import math
 from contextlib import suppress
