@@ -77,7 +77,8 @@ class Block(SmallSignal):
         sample_time : float
             T in s.
         method : {"bilinear", "zoh"}
-            Tustin's map, s = 2 (1 - 1/z) / (T (1 + 1/z)), or a zero-order hold.
+            Tustin's map, s = 2 (1 - 1/z) / (T (1 + 1/z)), or a zero-order hold at the input and after each
+            delay and nonlinear block.
 
         Returns
         -------
@@ -118,7 +119,10 @@ class Block(SmallSignal):
         return series(self, other) if is_block_like(other) else NotImplemented
 
     def __truediv__(self, other: BlockLike) -> "Block":
-        """A quotient. `L / (1 + L)` and `G / (1 + G * K)` are feedback loops, which hold each block once."""
+        """A quotient. `L / (1 + L)` and `G / (1 + G * K)` are feedback loops, which hold each block once.
+
+        Any other divisor is inverted, so it must be free of delays or pass part of its input at once.
+        """
         if isinstance(other, numbers.Complex):
             return series(self, 1 / other)  # pyright: ignore[reportArgumentType]
         return _quotient(self, other) if is_block_like(other) else NotImplemented
