@@ -27,6 +27,11 @@ class CoupledCavities(CavityBlock):
     of the highest impedance at the carrier answers to it as the `lumped` cavity would. So a controller's kp
     is the loop gain, as with one cavity. The loop reads the voltage that the beam meets.
 
+    `Cavity` blocks in a custom diagram are coupled in the same way if their voltages drive each other through
+    a lossless pair of gains, such as one imaginary admittance in both directions. Tracking steps the normal
+    modes exactly at any sample time. An event that changes the resonators keeps each mode's voltage, which is
+    exact only for slow changes.
+
     Parameters
     ----------
     cavities
@@ -119,6 +124,9 @@ class MultimodeCavity(CavityBlock):
     All modes meet the same forward wave, so mode k has the current w_k I_g, with w_k² = (β_k/R_k) / (β/R_s).
     The wave that each one emits drives the others too, which conserves the power. The beam meets the output
     "out", the sum of the modes' voltages. The loop reads the output "pickup", V + Σ pickup_k w_k V_k.
+
+    In a custom diagram, a further `Cavity` that the beam meets counts as a cavity with its own coupler, and
+    not as such a mode. One that only the generator drives is stepped exactly, as these modes are.
 
     Parameters
     ----------
