@@ -51,6 +51,10 @@ def write_coefficients(
     `source` and adds to the signal `target`; signal 0 is the input and 1 the output. For a quantised filter
     it also has the integers and their scaling: num[k] = integer / 2^num_shift, and den[k] likewise.
 
+    There is a warning if the file's response differs from the analysed one by more than 1e-4 of it, or in a
+    stop band by more than 1e-5 of its peak. A name that a spreadsheet would take as a formula is written
+    with an apostrophe in front.
+
     Parameters
     ----------
     path : str or path

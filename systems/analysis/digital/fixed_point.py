@@ -85,6 +85,11 @@ def quantize(block: BlockLike, sample_time: float, bits: int) -> Block:
     two. Delays, combs, FIR filters and parallel paths stay what they are, and so do nonlinear blocks. Signals
     are not rounded; `Quantizer` does that. There is a warning if the response changes by more than 1%.
 
+    Each power of two is the largest at which the integers fit, and a pole or zero at DC stays exactly there.
+    A `PID` becomes three parallel paths, so that a small `ki` keeps its own bits. A complex filter of higher
+    order gets complex sections of first order. A feedback loop of more than 64 states becomes one section in
+    direct form.
+
     Parameters
     ----------
     block : Block

@@ -26,6 +26,9 @@ def fit(
     The start may be poor: gains off by a factor of two, any phase, and delays off by half. There is a warning
     if the fit fails, if the residual is more than noise, or if the sweep cannot tell two parameters apart.
 
+    Of a model with a mirror part, the direct part is fitted. For a cavity with no coupler, Q0 takes the place
+    of the coupling among a station's default parameters.
+
     Parameters
     ----------
     model : callable or Station

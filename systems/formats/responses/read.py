@@ -38,6 +38,11 @@ def read_response(
     may be linear or in dB (20 log₁₀), and the phase in degrees or radians, wrapped or not. A warning names
     whatever was passed over.
 
+    A phase with no unit is read only if its wraps show the unit, and a magnitude with no unit is linear. A
+    header may state a square (|S21|^2), a formula (20log10|H|) or a leading minus sign. "Loss" or
+    "attenuation" in dB, and "lag", reverse the sign. If nearly all such numbers are negative, they are taken
+    as they stand, with a warning. The noise parameters of a Touchstone file are skipped.
+
     Parameters
     ----------
     path : str or path
