@@ -36,6 +36,9 @@ def ring_from_at(lattice: Any, *, use: str | None = None, energy_spread: float |
     σ² = D τ / 4 T0 of the variance D that a turn adds to δ, and the damping. A warning names what a Ring
     cannot hold. The particle is carried over, but for an electron whose speed hardly matters.
 
+    If the magnets do not radiate, a `SimpleRadiation` replaces them where it has their loss within 10% or a
+    `SimpleQuantDiff` beside it. Otherwise it adds to them. A warning says which was done.
+
     Parameters
     ----------
     lattice

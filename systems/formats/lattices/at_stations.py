@@ -45,6 +45,9 @@ def stations_from_at(lattice: Any, *, use: str | None = None) -> dict[str, Stati
     V cos(ωτ + phase), with τ counted from the synchronous particle. A cavity with a `passive_voltage` gets
     the detuning at which the lattice's own beam induces it. A warning names whatever is left out.
 
+    Shunt impedances are multiplied by `NormFact`. A cavity that is switched off is left out, unless all are.
+    A .mat file drops a cavity's mode and its `passive_voltage`, so the mode is then inferred, with a warning.
+
     Parameters
     ----------
     lattice

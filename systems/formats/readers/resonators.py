@@ -102,6 +102,10 @@ def read_resonators(
     the external Q. A column with the number of cavities multiplies R. Transverse modes are left out, and a
     warning names them and whatever else was passed over.
 
+    A mode is transverse if a column such as "type" or "m", a name such as TM110, a remark "dipole" or a
+    heading above it says so. A repeated row counts once, with a warning. If the table has both R and R/Q, R
+    must fit Q_L or Q0 within 10% plus the rounding of R/Q, and is used where it is the more precise.
+
     Parameters
     ----------
     path

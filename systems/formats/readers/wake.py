@@ -71,7 +71,8 @@ def read_wake(
     """Read a longitudinal wake from text, CSV, JSON, or a file of IW2D, CST, ABCI, HEADTAIL or elegant.
 
     A table that starts within two of its steps after zero is continued to zero with its first value. A
-    warning names whatever was passed over.
+    warning names whatever was passed over, and any wide gap between rows. Zeros ahead of a jump at time zero
+    are dropped. Of an ABCI .pot file, the longitudinal sections with MROT = 0 are read.
 
     Parameters
     ----------
