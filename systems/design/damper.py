@@ -105,6 +105,9 @@ def design_damper(
     each mode, with a zero on that line. Its gain and phase on both synchrotron sidebands make up for the
     station's own response, and the gain is then corrected until `modes` gives the wanted rate.
 
+    Sampling moves a narrow band-pass. Where that matters, a station with no `sample_time` is given the one
+    that tracking uses, which is one bucket.
+
     Parameters
     ----------
     machine

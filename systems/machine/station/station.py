@@ -151,6 +151,11 @@ class Station(Tabulated):
     ) -> "Station":
         """A station of any topology, with an input for the beam current and an output for the voltage.
 
+        The bias holds the error at zero where a loop first compares a voltage with the set point, in a sum or
+        in an amplitude or phase detector. The errors of several loops are added; if some loops have an
+        integrator, only those count. If nothing is compared, the true voltage is held. Without a `bias`
+        input, the constant drive is the same current in every cavity.
+
         Parameters
         ----------
         name
