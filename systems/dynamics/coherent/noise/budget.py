@@ -72,6 +72,7 @@ def noise_budget(
         each of the two names there are also `total_<name>`, of all sources; `<name>_density` by (source,
         frequency), in s²/Hz and 1/Hz, without the lines; `cumulative_<name>` by (source, frequency), the rms
         up to each frequency, with the lines; and `cumulative_total_<name>` by frequency.
+        `attrs["integration_error"]` is the most by which the grid's last halving changed an rms, as a share.
 
     Raises
     ------
