@@ -72,7 +72,10 @@ class ByStation(StationColumns[Value]):
 
 @runtime_checkable
 class Impedance(Protocol):
-    """What a `Resonator` and the tables offer. Any other object with these methods acts within a bunch."""
+    """What a `Resonator` and the tables offer. Any other object with these methods acts within a bunch.
+
+    If its wake reaches later bunches, that is among the `wake_limits`.
+    """
 
     def impedance(self, frequency: ArrayLike) -> NDArray[np.complex128]:
         """Z in ohm at absolute frequencies in Hz, of either sign."""

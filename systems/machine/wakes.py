@@ -18,7 +18,7 @@ from ...blocks.resonator import binned_terms
 from ..display.tables import quantity
 from .beam_impedance import BeamImpedance
 from .long_range.table_fit import DEAD_AFTER_A_BUCKET, TableFit, fit_table, limits_of
-from .machine import Machine
+from .machine import Impedance, Machine
 from .station.station import Station
 from .tables import ImpedanceTable, WakeTable
 
@@ -26,6 +26,8 @@ _PARTS_TO_A_RADIAN = 4
 """Steps in a radian of the fastest wake. The error of the binning, (1/4)⁴/30, is then about 1e-4."""
 _MOST_FINE_LAGS = 1 << 14
 """Enough to bin a bunch's wake in a thousandth of its length, within a few milliseconds."""
+_LAGS_IN_A_BUCKET = 256
+"""They resolve a wake that rings at a hundred times the RF."""
 _SPLINE_REACH = 14
 """The filter of an interpolating cubic spline falls as 0.268^k, which is 1e-8 here."""
 _TOLERATED = 0.03
@@ -141,7 +143,8 @@ def wake_limits(machine: Machine) -> list[str]:
 
     They name a peak that the rows do not resolve, a wake that is cut off while it rings, and what stable
     poles cannot fit. Each counts only if it could move a growth rate of this beam by 2% of the radiation
-    damping rate. With any of them, a beam that seems stable may not be.
+    damping rate. With any of them, a beam that seems stable may not be. An impedance of the user's own class
+    is named too if its wake reaches the next bucket.
 
     Parameters
     ----------
@@ -154,7 +157,20 @@ def wake_limits(machine: Machine) -> list[str]:
         Empty for a machine without tables, or with tables that say all that matters.
     """
     checks.instance("wake_limits", "machine", machine, Machine)
-    return [sentence for fit in table_fits(machine) for sentence in limits_of(fit, machine)]
+    sentences = [sentence for fit in table_fits(machine) for sentence in limits_of(fit, machine)]
+    return sentences + [
+        f"The wake of the {type(part).__name__} among the impedances reaches beyond one RF period, but an "
+        "object of that class acts only within a bunch. Give it as resonators, a WakeTable or an "
+        "ImpedanceTable."
+        for part in machine.impedances
+        if not isinstance(part, Resonator | WakeTable | ImpedanceTable) and _outlasts_a_bucket(part, machine)
+    ]
+
+
+def _outlasts_a_bucket(part: Impedance, machine: Machine) -> bool:
+    """Whether the wake of `part` has not died away in the second RF period behind a charge."""
+    wake = abs(part.binned_wake(1 / (_LAGS_IN_A_BUCKET * machine.ring.rf_frequency), 2 * _LAGS_IN_A_BUCKET))
+    return bool(wake[-_LAGS_IN_A_BUCKET:].max() > np.exp(-DEAD_AFTER_A_BUCKET) * wake.max())
 
 
 def own_wake(machine: Machine, step: float, count: int) -> Real:

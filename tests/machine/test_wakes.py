@@ -10,7 +10,7 @@ from pytest import approx
 from scipy.special import wofz
 
 from ringloop.blocks import Resonator
-from ringloop.systems import Fill, ImpedanceTable
+from ringloop.systems import Fill, ImpedanceTable, modes, wake_limits
 from ringloop.systems.machine.wakes import own_wake, own_wake_integral, ringing_terms
 
 MACHINE = machines.maxiv15_hom_coupled_bunch()
@@ -59,3 +59,18 @@ def test_the_integrated_wake_of_a_gaussian_has_its_closed_form(frequency):
     expected = (residue / pole * smoothed).real
     # The binning errs by (ω step)⁴/30, under 1e-4 of the result; an error of second order would be 1e-3.
     assert found == approx(expected, abs=2e-4 * abs(expected).max())
+
+
+class Wrapped:
+    """An impedance of a user's own class."""
+
+    def __init__(self, part):
+        self.impedance, self.binned_wake = part.impedance, part.binned_wake
+
+
+def test_a_ringing_wake_of_an_unknown_class_is_never_stable():
+    assert modes(MACHINE).verdict == "unstable"
+    with pytest.warns(UserWarning, match="Wrapped among the impedances"):
+        found = modes(replace(MACHINE, impedances=[Wrapped(part) for part in MACHINE.impedances]))
+    assert found.verdict == "undecided" and "acts only within a bunch" in found.reason
+    assert not wake_limits(replace(MACHINE, impedances=[Wrapped(Resonator(20e9, 1e3, 1))]))
