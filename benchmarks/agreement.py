@@ -53,6 +53,10 @@ class Outcome(NamedTuple):
         return self.theory == "unstable" and (self.measured < -3 * self.error or missed)
 
     @property
+    def undecided(self) -> bool:
+        return self.theory not in ("stable", "unstable")
+
+    @property
     def rate_agrees(self) -> bool:
         """A root that could not be measured does not agree. Without damping, theory gives any decay as 0."""
         measured = np.maximum(self.measured, 0) if self.uncertainty else self.measured
@@ -95,7 +99,7 @@ def _judged(seed: int, plants: bool) -> tuple[Outcome, str]:
         f"seed {seed} {flag}: modes {found.theory} {found.rate:.3f}, grow_damp {found.measured:.3f} ± "
         f"{found.error:.3f}, run {found.run}; {drawn.kind}; {time.process_time() - start:.0f} s"
     )
-    if flag != "agrees" or found.theory == "undecided":
+    if flag != "agrees" or found.undecided:
         text += f"\n    {drawn.modes.reason}"
     print(text, flush=True)
     return found, drawn.kind
@@ -116,8 +120,7 @@ def main() -> None:
     print("\n| Kind | Machines | Near threshold | Wrong | Undecided | Rate agrees | Plain run undecided |")
     for word, outcomes in sorted(by_kind.items()):
         flags = [
-            (1, abs(o.rate) < 1, o.wrong, o.theory == "undecided", o.rate_agrees, o.run == "undecided")
-            for o in outcomes
+            (1, abs(o.rate) < 1, o.wrong, o.undecided, o.rate_agrees, o.run == "undecided") for o in outcomes
         ]
         print(f"| {word} | {' | '.join(map(str, np.sum(flags, axis=0)))} |")
 

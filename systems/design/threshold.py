@@ -258,7 +258,9 @@ def _excess(found: Modes | None, mode: int | None) -> float:
     if found is None:
         return 1.0
     rate = float(found.fastest.growth_rate if mode is None else found.growth_rate[mode % found.mode.size])
-    stable = found.stable if mode is None else rate <= 0
+    # A marginal beam is at the edge of its static limit, and that limit is what is searched for.
+    holds = found.stable or (found.verdict == "marginal" and not found.unstable_stations)
+    stable = holds if mode is None else rate <= 0
     return max(abs(rate + found.uncertainty * (mode is None)), 1e-3) * (-1 if stable else 1)
 
 

@@ -87,7 +87,7 @@ def of_stability(machine: Machine, **options: Any) -> Variables:
     beam = modes(machine, **chosen)
     if beam.stable and loops:
         fields["margin"] = Variable(min(found.modulus for found in loops.values()))
-    region = {"stable": "stable", "undecided": "undecided"}.get(beam.verdict, "beam unstable")
+    region = {"stable": "stable", "unstable": "beam unstable"}.get(beam.verdict, "undecided")
     region = "loop unstable" if beam.unstable_stations else region
     return fields | _beam_fields(beam) | _lengthening(machine, options) | {"region": Variable(region)}
 

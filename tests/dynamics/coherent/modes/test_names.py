@@ -49,6 +49,16 @@ def test_the_static_robinson_instability_sets_in_at_robinsons_limit():
     assert "static Robinson" in threshold(machine, tolerance=0.01, model="rigid").reason
 
 
+@pytest.mark.parametrize("model", ["rigid", "fokker_planck"])
+def test_a_beam_at_the_very_edge_of_robinsons_limit_is_marginal(model):
+    machine = machines.alba2_main_only()
+    limit = threshold(machine, model=model, tolerance=1e-4).value
+    assert limit == approx(dc_robinson_threshold(machine), rel=2e-3)
+    found = [modes(with_parameters(machine, {"current": x * limit}), model) for x in (0.99, 0.998)]
+    assert [each.verdict for each in found] == ["stable", "marginal"]
+    assert "static Robinson limit" in found[1].reason and found[1].fastest.growth_rate < 0
+
+
 def test_a_superconducting_cavity_near_its_resonance_has_the_d_mode():
     """HALF, as in He et al., PRAB 26, 064403: the mode lies a little below the detuning, far above f_s."""
     ring, detuning = Ring(2.2e9, 479.86, 800, 8.1e-5, 198.8e3, 22.7e-3, 6.45e-4), 3e3
