@@ -197,7 +197,8 @@ def rfmode_pages(
     if any((abs(page.imag) > _ROUNDING * abs(page).max(axis=1, keepdims=True)).any() for page in found):
         raise ValueError(
             f"The filter of {name!r} has complex coefficients, as a loop phase gives, and RFMODE takes real "
-            "ones only. Set the phase to zero, or use write_coefficients, which keeps both parts."
+            "ones only. Set the phase to zero, or use write_coefficients, which keeps both parts. An export "
+            "to elegant takes a loop phase if it is the `phase` of the station's Generator."
         )
     pages = [(b.real, a.real) for b, a in found]
     if (deviation := _deviation(pages, whole, sample_time, method)).size <= SAME_FILTER:

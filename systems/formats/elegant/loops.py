@@ -5,7 +5,7 @@ until the next tick. The components are I and Q, or amplitude and phase.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import lfilter
@@ -24,13 +24,21 @@ _MOST_MEMORY_ROWS = 2_000_000
 """Such a table takes 50 MB."""
 
 
+def loop_phase(station: Station) -> float:
+    """The phase in rad that the station's `Generator` adds to a loop on I and Q. Real filters lack it."""
+    is_on_i_and_q = len(loop_blocks(station)) == 1
+    return station.generator.phase if is_on_i_and_q and isinstance(station.generator, Generator) else 0
+
+
 def loop_filters(station: Station, cavity: Cavity, sample_time: float) -> list[Filter]:
     """The filter of each of the station's `loop_blocks`, with its generator, at `sample_time` in s.
 
     `track` reads the mean voltage over a sample, and RFMODE that of an instant, so each filter gets the
-    trapezoidal rule (1 + 1/z)/2.
+    trapezoidal rule (1 + 1/z)/2. The `loop_phase` is left out.
     """
     blocks, generator = loop_blocks(station), station.generator or Generator(cavity.loaded_impedance)
+    if isinstance(generator, Generator):
+        generator = replace(generator, phase=0)
     # An amplitude or phase loop modulates the drive, so the generator's own gain and phase drop out.
     gain = 1 / complex(generator.response(0)) if len(blocks) == 2 else cavity.loaded_impedance
     after: Block = (1 + Delay(sample_time)) / 2 * gain * generator
@@ -52,7 +60,8 @@ class Loop:
     filters
         F1 and F2.
     error_axis, drive_axis
-        Unit phasors: 1 for I and Q; those of the voltage and of the current for amplitude and phase.
+        Unit phasors. For I and Q they are 1 and that of the loop phase. For amplitude and phase they are
+        those of the voltage and of the current.
     """
 
     filters: tuple[Filter, Filter]

@@ -19,7 +19,7 @@ from .beam import MatchedBeam
 from .elements import Element, quoted
 from .impedances import BinnedMode, preload
 from .limits import whole_periods
-from .loops import Filter, Loop, loop_filters
+from .loops import Filter, Loop, loop_filters, loop_phase
 from .manifest import Readings
 
 _IDLE_TICKS = 32
@@ -103,7 +103,8 @@ def cavity_element(
     files = {}
     if filters := loop_filters(station, cavity, clock.interval):
         drive = generator / impedance * cavity.loaded_impedance
-        loop, named = _loop(station.name, filters, set_point, drive, to_frame)
+        phase = loop_phase(station)
+        loop, named = _loop(station.name, filters, phase, set_point, drive, to_frame)
         for key, (label, pages) in named.items():
             settings[key] = file = f"{name}.{label}.sdds"
             files[file] = rfmode_text(pages, clock.interval).encode()
@@ -117,6 +118,11 @@ def cavity_element(
         ticks = math.ceil((turns + 1) * clock.ticks / clock.turns)
         tolerance = _SETTLED * (abs(set_point) + abs(drive))
         memory = loop.memory(error, ripple, ticks, tolerance, f"Station {station.name!r}")
+        if phase:
+            settings["NOISE_PHI_GEN"] = f"{name}.rotation.sdds=t+phi"
+            files[f"{name}.rotation.sdds"] = _rotation_table(phase, clock)
+            # RFMODE turns its constant drive too. The table of I and Q, which it adds later, undoes that.
+            memory = memory + drive * (1 - loop.drive_axis)
         if abs(memory).max() > tolerance:
             file = f"{name}.memory.sdds"
             files[file] = _drive_table(memory * to_frame / cavity.loaded_impedance, clock)
@@ -172,12 +178,16 @@ def _beam_voltage(mode: BinnedMode, omega: float, clock: _Clock) -> tuple[Comple
 
 
 def _loop(
-    name: str, filters: list[Filter], set_point: complex, drive: complex, to_frame: complex
+    name: str, filters: list[Filter], phase: float, set_point: complex, drive: complex, to_frame: complex
 ) -> tuple[Loop, dict[str, tuple[str, Filter]]]:
-    """The loop, and for each of RFMODE's filter settings a label and the pages. `drive` is R_L I_g in V."""
+    """The loop, and for each of RFMODE's filter settings a label and the pages.
+
+    `phase` is the loop phase in rad, and `drive` is R_L I_g in V.
+    """
     if len(filters) == 1:
         both = "filter", filters[0]
-        return Loop((filters[0], filters[0])), {"IN_PHASE_FILTER": both, "QUADRATURE_FILTER": both}
+        loop = Loop((filters[0], filters[0]), drive_axis=cmath.rect(1, phase))
+        return loop, {"IN_PHASE_FILTER": both, "QUADRATURE_FILTER": both}
     if not set_point or abs(cmath.phase(set_point * to_frame)) > math.pi - _WRAP_MARGIN:
         raise ValueError(
             f"Station {name!r}: the phase loop of elegant's RFMODE wraps around where the first bunch is on "
@@ -185,8 +195,8 @@ def _loop(
             "Use a controller on I and Q."
         )
     # Our loops work on relative errors. So does RFMODE's for the phase, but that for the amplitude in V.
-    amplitude, phase = ([(abs(drive / set_point) * b, a) for b, a in pages] for pages in filters)
-    loop = Loop((amplitude, phase), set_point / abs(set_point), cmath.rect(1, cmath.phase(drive)))
+    amplitude, angle = ([(abs(drive / set_point) * b, a) for b, a in pages] for pages in filters)
+    loop = Loop((amplitude, angle), set_point / abs(set_point), cmath.rect(1, cmath.phase(drive)))
     return loop, {"AMPLITUDE_FILTER": ("amplitude", amplitude), "PHASE_FILTER": ("phase", filters[1])}
 
 
@@ -200,6 +210,13 @@ def _start(wanted: complex, field: complex, time: float, pole: complex) -> dict[
     exponent = cmath.log(wanted / field)
     cycles = round((exponent.real / pole.real * pole.imag - exponent.imag) / (2 * math.pi))
     return preload(wanted, time + (exponent.imag + 2 * math.pi * cycles) / pole.imag)
+
+
+def _rotation_table(phase: float, clock: _Clock) -> bytes:
+    """RFMODE turns the generator current by this `phase` in rad, and holds its last value."""
+    times = clock.origin + clock.interval * np.arange(2)
+    page = Page({"t": times, "phi": np.full(2, float(phase))}, units={"t": "s", "phi": "rad"})
+    return sdds_bytes([page], "No noise: the loop phase")
 
 
 def _drive_table(current: Complex, clock: _Clock) -> bytes:

@@ -28,7 +28,7 @@ from .manifest import LAST_PARTICLES, MANIFEST, PARTICLES, REST_ENERGY, Manifest
 from .stations import cavity_element, ideal_element
 
 COMMANDS = "run.ele"
-_TABLES = re.compile(r"(?:wake|cavity\d+\.(?:filter|amplitude|phase|memory))\.sdds")
+_TABLES = re.compile(r"(?:wake|cavity\d+\.(?:filter|amplitude|phase|memory|rotation))\.sdds")
 _OUTPUTS = re.compile(r"(particles|last-particles|cavity\d+\.record)\.sdds")
 _SAME_EXPORT_SECONDS = 5  # The files of one export are written within this time.
 _LEAST_PARTICLES = 8

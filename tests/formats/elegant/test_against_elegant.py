@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from elegant_machines import MAIN_LOOP, RING, SAMPLE, in_elegant, needs_elegant, run_elegant, two_loops
+from manual import tutorial_study
 from reference_machines import MAXIV15, main_station, maxiv3_gap_transient
 from small_machines import BUCKET, CAVITY, LENGTH, TURN, VOLTAGE, regulated
 from small_machines import RING as QUICKLY_DAMPED
@@ -31,6 +32,7 @@ from ringloop.systems import (
     equilibrium,
     growth_rates,
     load_elegant,
+    load_study,
     modes,
     petra4,
     track,
@@ -60,6 +62,19 @@ def test_a_beam_loading_step(controller, tmp_path):
     cavity = Cavity(RING.rf_frequency, 19.8e6, 29500, 3.5, -60e3)
     main = replace(main_station(RING, 3e6, cavity), controller=controller, sample_time=SAMPLE)
     assert max(step_error(Machine(RING, Fill.uniform(RING, 448, 0), [main]), 0.1, tmp_path, 100)) < 0.005
+
+
+@pytest.mark.parametrize("phase", [-0.3, 0.2])
+def test_a_beam_loading_step_with_a_loop_phase_and_a_gap(phase, tmp_path):
+    """With no integrator, an error in the constant drive would stay in the voltage."""
+    cavity = Cavity(RING.rf_frequency, 19.8e6, 29500, 3.5, -60e3)
+    main = replace(
+        main_station(RING, 3e6, cavity),
+        controller=PID(4) * Delay(64 * SAMPLE) + Comb(3, 15 / 16, RING.revolution_period),
+        generator=Generator(cavity.loaded_impedance, phase),
+        sample_time=SAMPLE,
+    )
+    assert max(step_error(Machine(RING, Fill.train(RING, 400, 0.1), [main]), 0.2, tmp_path, 100)) < 0.005
 
 
 def test_a_beam_loading_step_in_two_closed_loops(tmp_path):
@@ -128,6 +143,7 @@ UNUSUAL = {
     "a ragged fill, and samples that do not divide the turn": _active(
         Fill(_RAGGED), PID(8, 1e5) * Delay(6 * BUCKET), sample_time=3 * BUCKET
     ),
+    "a gap and a loop phase": regulated(generator=Generator(8e5, -0.2, 2e6)),
     "one bunch": _active(Fill.uniform(MAXIV15, 1, 0.05), 8 + Comb(3, 0.9, TURN), sample_time=4 * BUCKET),
     "a sample of three turns": _active(Fill.uniform(MAXIV15, 4, 0.05), PID(0.5, 1e4), sample_time=3 * TURN),
     "no energy loss": _active(Fill.uniform(MAXIV15, 8, 0.1), None, replace(MAXIV15, energy_loss=0)),
@@ -156,6 +172,43 @@ def test_kicked_points_take_the_path_that_they_take_in_track(name, tmp_path):
     for key in ("generator_power", "reflected_power", "wall_power", "beam_power"):
         power, scale = ours[key].mean("turn").values, float(ours["generator_power"].max())
         assert theirs[key].mean("turn").values == pytest.approx(power, abs=0.002 * scale)
+
+
+def rest_in_the_ripple(machine, place, reads_instants):
+    """Where two bunches that share three samples rest, in s, from a model of the loop's ripple alone.
+
+    The first comes `place` buckets after a tick. The cavity integrates, as it barely decays in 60 buckets.
+    """
+    station, ring, fine = machine.stations["main"], machine.ring, 100
+    cavity, buckets = station.cavity, (np.arange(60 * fine) + 0.5) / fine
+    jump = -2 * cavity.residue * machine.fill.bunch_currents[0] * ring.revolution_period
+    sawtooth, generator = jump * (0.5 - (buckets - place) % 30 / 30), 0
+    gains = station.controller.discretize(station.sample_time).response(
+        np.fft.fftfreq(3, station.sample_time)
+    )
+    for _ in range(20):  # The loop gain at these lines is under 0.1.
+        samples = (sawtooth + generator).reshape(3, -1)
+        read = (
+            (samples[:, 0] + np.roll(samples[:, 0], 1)) / 2 if reads_instants else np.roll(samples.mean(1), 1)
+        )
+        drive = -np.fft.ifft(gains * np.fft.fft(read - read.mean())).real
+        generator = np.cumsum(np.repeat(drive, 20 * fine)) * -cavity.pole.real / (fine * ring.rf_frequency)
+        generator -= generator.mean()
+    slope = 2 * np.pi * ring.rf_frequency * station.set_point.imag
+    return np.interp([place, place + 30], buckets, generator) / slope
+
+
+@pytest.mark.slow
+def test_bunches_between_samples_rest_where_each_codes_reading_puts_them(tmp_path):
+    """In the tutorial's ring the two codes see the bunches' sawtooth differently, and drive against it."""
+    (tmp_path / "ring.toml").write_text(tutorial_study(), encoding="utf-8")
+    machine = load_study(tmp_path / "ring.toml").machine
+    theirs = in_elegant(machine, tmp_path / "export", 1001, 1, record_every=4)
+    ours = track(machine, 1001, 1, record_every=4)
+    offsets = (theirs["centroid"] - ours["centroid"]).mean("turn").values.reshape(-1, 2).mean(axis=0)
+    expected = rest_in_the_ripple(machine, 4.5, True) - rest_in_the_ripple(machine, 0, False)
+    # The model leaves out the cavity's decay and detuning, each 3% in 60 buckets, and the swing's remainder.
+    assert offsets == pytest.approx(expected, abs=0.1 * abs(expected).max())
 
 
 def test_a_loop_that_is_unstable_here_runs_away_in_elegant(tmp_path):

@@ -142,7 +142,7 @@ _ON_CREST = [
 ]
 REFUSED = {
     "'main'.* limit": lambda: regulated(generator=Generator(8e5, limit=5)),
-    "'main'.* loop phase": lambda: regulated(generator=Generator(8e5, phase=0.2)),
+    "'main'.* loop phase.* Generator": lambda: regulated(controller=Gain(2 + 0.4j)),
     "'main'.* tuner": lambda: regulated(tuner=PID(0, 1e5)),
     "'main'.* Quantizer, FeedForward": lambda: regulated(controller=FeedForward([1, 2]) * Quantizer(12, 1e6)),
     "'main'.* mirror part": lambda: regulated(controller=2 + Conjugate()),
