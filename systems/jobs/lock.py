@@ -17,6 +17,7 @@ import portalocker
 
 from ...blocks.core import checks
 
+_REMOVABLE_WHILE_OPEN = os.name == "posix"
 _held: dict[tuple[Path, int], BinaryIO] = {}
 """The open lock files of this process, by their path and the thread that holds them."""
 
@@ -48,6 +49,9 @@ def sole_writer(path: Path) -> Iterator[None]:
     finally:
         if _held.pop(key, None):
             # Removed while it is still locked, so that whoever locks this file next sees that it is gone.
+            # Windows removes only a file that nobody has open, which serves the same end.
+            if not _REMOVABLE_WHILE_OPEN:
+                file.close()
             with contextlib.suppress(OSError):
                 lock.unlink()
             file.close()

@@ -15,6 +15,7 @@ from ....blocks.core import checks
 from ...jobs.writing import DerivedFiles, file_path, replacing
 from .migration import header_from_version_1
 from .netcdf import check_room, join_complex
+from .on_demand import OnDemand, open_netcdf
 from .store import Column, FileStore, Store
 
 RESULT, CHECKPOINT, RECORDS = "run.nc", "checkpoint.npz", "records.partial"
@@ -22,6 +23,8 @@ FORMAT, FORMAT_VERSION = "ringloop run", 1
 CHECKPOINT_VERSION = 3
 _LOADED_AT_ONCE = 1 << 27
 """Bytes. A smaller run is read whole, so that its file is closed and may be replaced."""
+_MAY_STAY_OPEN = os.name == "posix"
+"""There an open file can be replaced, and its reader keeps the earlier content. Windows refuses that."""
 
 Header = dict[str, Any]
 """The JSON of a checkpoint: its turn, machine, settings, grid, changed parameters and counts of records."""
@@ -29,6 +32,9 @@ Header = dict[str, Any]
 
 def load_run(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open the result of `track`. A large one is read as it is used.
+
+    A run of 128 MiB or more stays on the disk. On Windows, what has not been read by the time that the run is
+    resumed or overwritten can no longer be read; call the Dataset's `load()` first to keep it.
 
     Parameters
     ----------
@@ -50,7 +56,7 @@ def load_run(path: str | os.PathLike[str]) -> xr.Dataset:
     if not path.is_file():
         raise FileNotFoundError(f"There is no result {path}. If its run was cut off, resume it to get one.")
     try:
-        run = xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False, decode_times=False)
+        run = open_netcdf(path)
     except (OSError, ValueError) as error:
         raise ValueError(f"{path} is not a netCDF-4 file, or is damaged: {error}") from None
     try:
@@ -60,6 +66,9 @@ def load_run(path: str | os.PathLike[str]) -> xr.Dataset:
         raise
     if run.nbytes < _LOADED_AT_ONCE:
         run.load().close()
+    elif not _MAY_STAY_OPEN:
+        run.close()
+        run = xr.open_dataset(path, engine=OnDemand)
     whole = join_complex(run)
     if whole is not run:
         whole.set_close(run.close)
