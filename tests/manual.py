@@ -5,6 +5,7 @@
 | python | Run as it is |
 | py | Run with fewer turns, particles, points and designs |
 | sh | ringloop's commands and elegant are run, as small. The set-up of an environment is left to .ci/run |
+| powershell | Nothing here: each line must be in the forge's workflow, which has a job on Windows |
 | toml | Put into the tutorial's ring.toml, which must then load and have an equilibrium |
 | text | Nothing: it is output |
 """
@@ -35,7 +36,7 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglo
 SET_UP = {
     r"python3 -m venv \.venv|\. \.venv/bin/activate|pytest -n 2": 'bash -c "$test_command"',
     r'pip install -e "\.\[(test|docs|dev)\]"': 'pip install --quiet -e ".[dev]"',
-    r"pip install (\.|PATH_TO_RINGLOOP)": "--no-deps .",
+    r"pip install (\.|PATH_TO_RINGLOOP)": '--no-deps "git+file://$PWD"',
     r"mkdocs build -f docs/site/mkdocs\.yml": "mkdocs build -f docs/site/mkdocs.yml",
     r"micromamba install -c conda-forge elegant": "--channel conda-forge elegant",
 }
@@ -78,6 +79,9 @@ def never_run(text):
         if language == "sh":
             lines = [" ".join(w) for w in commands(code) if w[0] not in ("ringloop", "elegant", "cd")]
             left += [line for line in lines if not any(re.fullmatch(p, line) for p in done_in_ci)]
+        elif language == "powershell":
+            workflow = (ROOT / ".github" / "workflows" / "ci.yml").read_text(encoding="utf-8")
+            left += [line for line in code.splitlines() if line not in workflow]
         elif language not in ("python", "py", "toml", "text"):
             left.append(code)
     return left

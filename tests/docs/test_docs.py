@@ -51,6 +51,7 @@ def test_a_page_has_no_code_that_nothing_runs(page):
 @pytest.mark.parametrize(
     ("text", "left"),
     [
+        ("```powershell\npip install other\n```\n", ["pip install other"]),
         ("```\nx = 1\n```\n", ["x = 1\n"]),
         ("1. So:\n   ~~~bash\n   ringloop check a\n   ~~~\n", ["ringloop check a\n"]),
         (

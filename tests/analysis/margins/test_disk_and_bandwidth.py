@@ -8,7 +8,8 @@ import pytest
 from ringloop.blocks import PID, Conjugate, Delay, Gain, LowPass, MeasuredResponse, TransferFunction
 from ringloop.systems import closed_loop_bandwidth, margins, petra4, to_ss
 
-pytestmark = pytest.mark.filterwarnings("error")
+# python-control 0.10.2 sets an array's shape, which numpy 2.5 deprecates.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Setting the shape:DeprecationWarning:control")
 DROP = math.sqrt(10**0.3 - 1)
 """A first-order lag is 3 dB down at this share of its corner."""
 
