@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....blocks.core.arrays import Array, Complex, Integers, Real
+from ....blocks.core.arrays import Complex, Integers, Real
 from ...machine.machine import Machine, main_rf
 from ...machine.wakes import own_wake_integral
 from .interpolation import EvenInterpolant
@@ -19,6 +19,8 @@ from .passages import Passages
 
 _WIDE_POINTS = 192
 """Over three RF periods. This grid only has to place the barriers, far from any charge."""
+_FEW_POINTS = 256
+"""Up to so many, a convolution is quicker as a product with a matrix than by Fourier transforms."""
 _CHUNK = 1 << 20
 """Exponentials to take at a time: 16 MB."""
 
@@ -37,14 +39,17 @@ class Grid(NamedTuple):
 
     def position(self, tau: Real) -> Real:
         """Times by (bunch, point) as distances from the first point, in steps."""
-        return (tau - self.start[:, None]) / self.step
+        position = tau - self.start[:, None]
+        return np.divide(position, self.step, out=position)
 
     def cells(self, tau: Real) -> tuple[Integers, Real]:
         """The flat index of the point before each time, and the part of a step that is left."""
         # Just short of the last point, so that every cell has a point after it.
-        position: Array = self.position(tau).clip(0, self.points - 1.001)
-        index = position.astype(np.intp)
-        return index + self.points * np.arange(self.start.size)[:, None], np.subtract(position, index)
+        position = self.position(tau)
+        index = position.clip(0, self.points - 1.001, out=position).astype(np.intp)
+        position -= index
+        index += self.points * np.arange(self.start.size)[:, None]
+        return index, position
 
 
 @dataclass(frozen=True)
@@ -73,13 +78,23 @@ class Field:
 
     def own_at(self, tau: Real) -> Real:
         """The own wake's potential at any times in s, by (bunch, point)."""
-        start, step, points = self.grid
-        nearest = tau.clip(start[:, None], start[:, None] + step * (points - 1))
-        return self._own_between(self.grid.position(tau)) + self._wide_at(tau) - self._wide_at(nearest)
+        if not (self.own.any() or self.wide.any()):
+            return np.zeros(tau.shape)
+        position, last = self.grid.position(tau), self.grid.points - 1
+        before, inside = position < 0, (position >= 0) & (position <= last)
+        if inside.all():
+            return self._own_between(position)
+        # Beyond either end of its grid, it goes on as the coarse one does.
+        ends = self.own[:, [0, last]] - self._wide_at(self.grid.start[:, None] + [0, self.grid.step * last])
+        potential = self._wide_at(tau)
+        potential += np.where(before, ends[:, :1], ends[:, 1:])
+        potential[inside] = self._own_between(position[inside], np.nonzero(inside)[0])
+        return potential
 
     def _wide_at(self, tau: Real) -> Real:
         index, part = self.wide_grid.cells(tau)
-        return self.wide.take(index) * (1 - part) + self.wide.take(index + 1) * part
+        part *= np.diff(self.wide.ravel()).take(index)
+        return np.add(part, self.wide.take(index), out=part)
 
     def on(self, grid: Grid) -> "Field":
         """The same field with `own` on another grid."""
@@ -116,7 +131,7 @@ class BeamLoading(Passages):
         self.well_period = 1 / main_rf(machine)[0]
         reach = 1.5 * self.well_period
         self.wide_grid = Grid(np.full(self.buckets.size, -reach), 2 * reach / _WIDE_POINTS, _WIDE_POINTS)
-        self.wide_spectrum = self.wake_spectrum(self.wide_grid)
+        self.wide_wake = OwnWake(self, self.wide_grid)
 
     def potential(self, field: Field, grid: Grid) -> Real:
         """Φ = -∫ (V - U0) dτ / (η σ_δ² E T0), up to a constant for each bunch."""
@@ -139,15 +154,30 @@ class BeamLoading(Passages):
         nothing = np.zeros((grid.start.size, grid.points))
         return Field(np.zeros_like(self.drive), nothing, nothing, grid, grid)
 
-    def own_potential(self, shares: Real, spectrum: Complex) -> Real:
-        """The potential of each bunch's own wake, on the grid for which `spectrum` is the `wake_spectrum`."""
-        points = shares.shape[1]
-        return np.fft.irfft(np.fft.rfft(shares, 2 * points) * spectrum)[:, :points] * self.charges[:, None]
 
-    def wake_spectrum(self, grid: Grid) -> Complex:
-        """The transform of the potential that a unit charge leaves in its own bunch."""
-        integral = own_wake_integral(self.machine, grid.step, grid.points)
-        return self.scale * np.fft.rfft(np.fft.ifftshift(integral[:-1]))
+class OwnWake:
+    """The law from each bunch's shares of its charge on a `grid` to the potential of its own wake there."""
+
+    def __init__(self, loading: BeamLoading, grid: Grid) -> None:
+        self.charges, self.points = loading.charges[:, None], grid.points
+        self.by_lag = loading.scale * own_wake_integral(loading.machine, grid.step, grid.points)
+
+    def __call__(self, shares: Real, first: int = 0) -> Real:
+        """By (bunch, point), for `shares` at the points from the `first` on, and none at the others."""
+        count, points = shares.shape[1], self.points
+        if points <= _FEW_POINTS:
+            return (shares * self.charges) @ self._matrix[first : first + count]
+        spectrum = np.fft.rfft(shares * self.charges, 2 * points) * self._spectrum
+        return np.fft.irfft(spectrum)[:, points - first : 2 * points - first]
+
+    @cached_property
+    def _matrix(self) -> Real:
+        """By (source, point)."""
+        return np.lib.stride_tricks.sliding_window_view(self.by_lag[1:-1], self.points)[::-1].copy()
+
+    @cached_property
+    def _spectrum(self) -> Complex:
+        return np.fft.rfft(self.by_lag[:-1])
 
 
 class OnGrid:
@@ -183,19 +213,26 @@ class OnGrid:
     def induced(self, shares: Real) -> tuple[Complex, Real]:
         """`waves` and `own` for bunches that have these shares of their charge on the grid points."""
         moments = (shares @ self._sources).view(complex) / self.phases
-        return self.loading.waves(moments), self.loading.own_potential(shares, self._wake_spectrum)
+        return self.loading.waves(moments), self._own_wake(shares)
 
     def field(self, shares: Real) -> Field:
         """The whole field of those bunches."""
-        loading, wide_grid = self.loading, self.loading.wide_grid
-        index, part = wide_grid.cells(self.grid.tau)
-        size = len(shares) * wide_grid.points
-        coarse = np.bincount(index.ravel(), (shares * (1 - part)).ravel(), size)
-        coarse += np.bincount(index.ravel() + 1, (shares * part).ravel(), size)
-        wide = loading.own_potential(
-            np.asarray(coarse, float).reshape(len(shares), -1), loading.wide_spectrum
-        )
-        return Field(*self.induced(shares), wide, self.grid, wide_grid)
+        first, width, index, part = self._wide_cells
+        later, size = shares * part, len(shares) * width
+        coarse = np.bincount(index, (shares - later).ravel(), size).astype(float)
+        coarse[1:] += np.bincount(index, later.ravel(), size)[:-1]
+        wide = self.loading.wide_wake(coarse.reshape(-1, width), first)
+        return Field(*self.induced(shares), wide, self.grid, self.loading.wide_grid)
+
+    @cached_property
+    def _wide_cells(self) -> tuple[int, int, Integers, Real]:
+        """The first and the number of the wide points that this grid spans, and its `cells` among those."""
+        wide = self.loading.wide_grid
+        index, part = wide.cells(self.grid.tau)
+        index -= wide.points * (rows := np.arange(len(index))[:, None])
+        first, width = int(index.min()), int(np.ptp(index)) + 2
+        index += width * rows - first
+        return first, width, index.ravel(), part
 
     @cached_property
     def _sources(self) -> Real:
@@ -204,5 +241,5 @@ class OnGrid:
         return (resolved / self.shapes).view(float)
 
     @cached_property
-    def _wake_spectrum(self) -> Complex:
-        return self.loading.wake_spectrum(self.grid)
+    def _own_wake(self) -> OwnWake:
+        return OwnWake(self.loading, self.grid)
