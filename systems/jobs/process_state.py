@@ -22,13 +22,17 @@ _blas_owner = threading.RLock()
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Let linear algebra use one thread. While another thread has set that limit, it is left to that one."""
+def one_blas_thread() -> Iterator[int]:
+    """Let linear algebra use one thread, and give the number that it had.
+
+    While another thread has set that limit, it is left to that one.
+    """
     with ExitStack() as stack:
+        before = 1
         if _blas_owner.acquire(blocking=False):
             stack.callback(_blas_owner.release)
-            stack.enter_context(threadpool_limits(1))
-        yield
+            before = stack.enter_context(threadpool_limits(1)).get_original_num_threads().get("blas") or 1
+        yield before
 
 
 class _Routing:

@@ -25,6 +25,9 @@ _FINEST = 1e-11
 """The narrowest interval, as a share of the line: near the rounding error of its points."""
 _STRIDE = 0.5
 """First samples are this share of their distance from the nearest pole apart."""
+_BESIDE = 4
+"""A sample from another line serves if its neighbours are this many times as far away as that line. A root
+between the two lines then changes the logarithm by 1.9 or more, so the interval is halved."""
 _MOST_POINTS = 2_000_000
 """About 100 MB. A contour that needs more is not certain."""
 
@@ -83,17 +86,22 @@ def log_ratio(above: Array, below: Array) -> Complex:
 
 
 def adaptive_contour(
-    function: LogDeterminant, rows: Integers, s: Complex, estimate: LogDeterminant | None = None
+    function: LogDeterminant,
+    rows: Integers,
+    s: Complex,
+    estimate: LogDeterminant | None = None,
+    beside: Contour | None = None,
 ) -> Contour:
     """The contour through these points, in any order, with as many more as it needs.
 
     Intervals are halved until the logarithm changes little over each, and none is far wider than its
     neighbour. The second rule catches two roots in one interval, which turn the phase by a whole circle.
-    An `estimate`, where it is not NaN, stands for the function at points around which it hardly changes.
+    An `estimate`, where it is not NaN, stands for the function at points around which it hardly changes. So
+    do the samples of a contour `beside` this one, where they are far closer to it than to each other.
     """
     order = np.lexsort((s.imag, rows))
     order = order[(np.diff(rows[order], prepend=-1) != 0) | (np.diff(s.imag[order], prepend=np.nan) != 0)]
-    contour = _first_samples(function, estimate, rows[order], s[order])
+    contour, offsets = _first_samples(function, estimate, beside, rows[order], s[order])
     finest = _FINEST * abs(s.imag).max(initial=0)
     while contour.rows.size < _MOST_POINTS:
         inside = np.diff(contour.rows) == 0
@@ -104,26 +112,46 @@ def adaptive_contour(
         split = np.flatnonzero(inside & coarse & (width > finest))
         if not split.size:
             break
-        rows, s = contour.rows[split], contour.s[split] + 0.5j * width[split]
-        at, logs = split + 1, function(rows, s)
-        contour = Contour(
-            np.insert(contour.rows, at, rows), np.insert(contour.s, at, s), np.insert(contour.logs, at, logs)
-        )
+        at, middles = split + 1, contour.s[split] + 0.5j * width[split]
+        rows, s = np.insert(contour.rows, at, contour.rows[split]), np.insert(contour.s, at, middles)
+        logs, offsets = np.insert(contour.logs, at, 0), np.insert(offsets, at, np.inf)
+        wanted = _too_far(offsets, rows, s)
+        logs[wanted], offsets[wanted] = function(rows[wanted], s[wanted]), 0
+        contour = Contour(rows, s, logs)
     return contour
 
 
 def _first_samples(
-    function: LogDeterminant, estimate: LogDeterminant | None, rows: Integers, s: Complex
-) -> Contour:
-    if estimate is None:
-        return Contour(rows, s, function(rows, s))
-    contour = Contour(rows, s, logs := estimate(rows, s))
-    wanted, exact = np.isnan(logs), np.zeros(s.size, bool)
+    function: LogDeterminant,
+    estimate: LogDeterminant | None,
+    beside: Contour | None,
+    rows: Integers,
+    s: Complex,
+) -> tuple[Contour, Real]:
+    """The contour through these points, and how far in 1/s from each its sample was taken."""
+    logs, offsets = np.full(s.size, np.nan + 0j), np.full(s.size, np.inf)
+    if beside is not None:
+        _, new, old = np.intersect1d(
+            rows + 1j * s.imag, beside.rows + 1j * beside.s.imag, return_indices=True
+        )
+        logs[new], offsets[new] = beside.logs[old], abs(beside.s[old] - s[new])
+    missing = _too_far(offsets, rows, s)
+    logs[missing], offsets[missing] = estimate(rows[missing], s[missing]) if estimate else np.nan, 0
+    contour, wanted = Contour(rows, s, logs), missing & np.isnan(logs)
     while True:
-        logs[wanted], exact = function(rows[wanted], s[wanted]), exact | wanted
-        changing = np.pad(abs(contour.steps()) > _LOG_STEP / 4, 1)
-        if not (wanted := (changing[:-1] | changing[1:]) & ~exact).any():
-            return contour
+        logs[wanted], missing = function(rows[wanted], s[wanted]), missing & ~wanted
+        if missing.any():
+            changing = np.pad(abs(contour.steps()) > _LOG_STEP / 4, 1)
+            if (wanted := (changing[:-1] | changing[1:]) & missing).any():
+                continue
+        return contour, offsets
+
+
+def _too_far(offsets: Real, rows: Integers, s: Complex) -> Array:
+    """Which points a sample from this far away in 1/s cannot stand for."""
+    widths = np.full(s.size + 1, np.inf)
+    np.copyto(widths[1:-1], np.diff(s.imag), where=np.diff(rows) == 0)
+    return _BESIDE * offsets >= np.minimum(widths[:-1], widths[1:])
 
 
 def graded_heights(poles: Array, top: float) -> Real:

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ....blocks.core.arrays import Array, Complex, Integers, Real, chunks
+from ...jobs.threads import on_threads
 from .contours import Contour, adaptive_contour, graded_heights, heights_around
+from .large_matrices import LARGE, Matrix, approximate_factors, log_determinant_to_count, probe
 
 _MATRIX_ENTRIES = 500_000
 """So many entries are made at a time, which is 8 MB."""
@@ -47,8 +49,8 @@ NO_ROOTS = Roots(np.zeros(0, int), np.zeros(0, complex))
 class LargeLoop(Protocol):
     """What saves time with matrices L of hundreds of rows."""
 
-    def matrices(self, rows: Integers, s: Complex, /) -> Iterator[Complex]:
-        """L at one point after the other, with what they share worked out for all at once."""
+    def differences(self, rows: Integers, s: Complex, /) -> Iterator[Matrix]:
+        """1 - L at one point after the other, with what they share worked out for all at once."""
         ...
 
     def estimate(self, rows: Integers, s: Complex, /) -> Complex:
@@ -109,22 +111,39 @@ class Equation:
         """The roots that are `known` and the resolved ones among those `found`, each once."""
         return distinct(known.joined(found.only(self.resolves(found.s))), self.real, self.same)
 
-    def differences(self, rows: Integers, s: Complex) -> Iterator[Complex]:
-        """The return differences 1 - L, by (point, size, size), for some of the points at a time."""
-        if self.large is None:
-            parts = chunks(s.size, max(self.size**2, self.work), _MATRIX_ENTRIES)
-            loops = (self.loop(rows[part], s[part]) for part in parts)
-        else:
-            loops = (loop[None] for loop in self.large.matrices(rows, s))
-        for loop in loops:
+    def differences(self, rows: Integers, s: Complex) -> Iterator[Matrix]:
+        """The return difference 1 - L at one point after the other."""
+        if self.large is not None:
+            return self.large.differences(rows, s)
+        return (matrix.astype for part in self._stacked_differences(rows, s) for matrix in part)
+
+    def _stacked_differences(self, rows: Integers, s: Complex) -> Iterator[Complex]:
+        """The same by (point, size, size), for some of the points at a time."""
+        for part in chunks(s.size, max(self.size**2, self.work), _MATRIX_ENTRIES):
+            loop = self.loop(rows[part], s[part])
             difference, diagonal = np.negative(loop, out=loop), np.arange(loop.shape[1])
             difference[:, diagonal, diagonal] += 1
             yield difference
 
     def map_matrices(self, rows: Integers, s: Complex, use: Callable[[Complex], Array]) -> Array:
-        """Apply `use` to the `differences`, and join the results."""
+        """Apply `use` to the return differences by (point, size, size), and join the results."""
+        if self.size > LARGE:
+            return self._map_large(lambda make: use(make(np.complex128)[None])[0], rows, s)
         with np.errstate(all="ignore"):
-            return np.concatenate([use(difference) for difference in self.differences(rows, s)])
+            return np.concatenate([use(part) for part in self._stacked_differences(rows, s)])
+
+    def _map_large(self, use: Callable[[Matrix], Array | complex], rows: Integers, s: Complex) -> Array:
+        with np.errstate(all="ignore"):
+            return np.array(on_threads(use, self.differences(rows, s)), complex)
+
+    def null_vectors(self, found: Roots) -> Complex:
+        """By (root, size), from one step of inverse iteration: beside a root, almost any force gives it."""
+        s, force = found.s + 1e-7 * self.scale, probe(self.size)
+        if self.size <= LARGE:
+            return self.map_matrices(found.rows, s, lambda matrices: np.linalg.solve(matrices, force))
+        return self._map_large(
+            lambda make: approximate_factors(make(np.complex128)).solve(force), found.rows, s
+        )
 
     def log_determinant(self, rows: Integers, s: Complex) -> Complex:
         def logarithm(matrices: Complex) -> Complex:
@@ -139,8 +158,8 @@ class Equation:
         poles = np.append(self.shared_poles, self.floor - self.scale)
         return cache(lambda line: graded_heights(poles - line, self.top))
 
-    def contour(self, rows: Integers, lines: Real) -> Contour:
-        """The contours of these rows, each on its own line."""
+    def contour(self, rows: Integers, lines: Real, beside: Contour | None = None) -> Contour:
+        """The contours of these rows, each on its own line. One `beside` them saves large determinants."""
         at, points = [NO_ROOTS.rows], [NO_ROOTS.s]
         for row, line in zip(rows.tolist(), lines.tolist(), strict=True):
             # Heights for a line further left will do, and rows share them.
@@ -154,12 +173,16 @@ class Equation:
             heights = heights[heights >= 0] if self.real[row] else heights
             at.append(np.full(heights.size, row))
             points.append(line + 1j * heights)
+        large = self.size > LARGE
+        logarithm = partial(self._map_large, log_determinant_to_count) if large else self.log_determinant
+        # A contour around a branch cut runs too close to its roots for any other value to stand in.
+        straight = self.unresolved is None
         return adaptive_contour(
-            lambda rows, s: self.log_determinant(rows, self.bent(s)),
+            lambda rows, s: logarithm(rows, self.bent(s)),
             np.concatenate(at),
             np.concatenate(points),
-            # A contour around a branch cut runs too close to its roots for an estimate.
-            self.large.estimate if self.large and self.unresolved is None else None,
+            self.large.estimate if self.large and straight else None,
+            beside if large and straight else None,
         )
 
 

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from ....blocks.core.arrays import Array, Complex, Integers
+from ....blocks.core.arrays import Array, Complex, Integers, chunks
+from ...jobs.threads import on_threads
 from .contours import log_ratio
 from .equation import Equation, Roots
+from .large_matrices import LARGE, Factors, Matrix, approximate_factors, probe
 
 _ITERATIONS = 14
 """A simple root takes two to five. One that takes more is left to the count."""
 _INVERSE_ITERATIONS = 8
 """Each gains the ratio of the distances to the nearest root and to the next."""
-_LARGE = 150
-"""From so many rows on, a determinant costs more than a dozen solutions with its factors."""
+_KEPT_ENTRIES = 3_000_000
+"""So many entries of LU factors are kept at a time, which is 24 MB."""
 
 
 def polish(equation: Equation, starts: Roots, at_poles: bool = False) -> tuple[Roots, Array]:
@@ -20,8 +22,11 @@ def polish(equation: Equation, starts: Roots, at_poles: bool = False) -> tuple[R
     Each step fits the ratio of two linear functions to three samples, so that a pole nearby does no harm. If
     the starts are poles, each is divided out, which finds a root however close to it.
     """
-    if equation.size > _LARGE and not at_poles:
-        return _polish_large(equation, starts)
+    if equation.size > LARGE and not at_poles:
+        roots, converged = starts.s.copy(), np.zeros(starts.s.size, bool)
+        for part in chunks(roots.size, equation.size**2, _KEPT_ENTRIES):
+            roots[part], converged[part] = _polish_large(equation, Roots(starts.rows[part], starts.s[part]))
+        return Roots(starts.rows, roots).only(converged), converged
     same, top, index = equation.same, equation.top, np.arange(starts.s.size)
     spacing, offset = 100 * same, 1e-3 * same
 
@@ -52,26 +57,21 @@ def polish(equation: Equation, starts: Roots, at_poles: bool = False) -> tuple[R
     return Roots(starts.rows, roots).only(converged), converged
 
 
-def _polish_large(equation: Equation, starts: Roots) -> tuple[Roots, Array]:
-    """`polish` by successive linear problems (A. Ruhe, SIAM J. Numer. Anal. 10, 674).
+def _polish_large(equation: Equation, starts: Roots) -> tuple[Complex, Array]:
+    """Where each start ends, and whether at a root, by successive linear problems.
 
-    Each step is the smallest μ in T x = μ T′ x, for T = 1 - L. It takes one factorisation, and from a good
-    start one or two steps are enough.
+    Each step is the smallest μ in T x = μ T′ x, for T = 1 - L (A. Ruhe, SIAM J. Numer. Anal. 10, 674). From a
+    good start, one or two steps and one factorisation are enough.
     """
     s, before, index = starts.s.copy(), np.full(starts.s.size, np.inf), np.arange(starts.s.size)
     converged, spacing = np.zeros(s.size, bool), equation.same
+    problems = [_LinearProblem(equation.size) for _ in s]
     for iteration in range(_ITERATIONS // 2):
-        points = (s[index, None] + [0, spacing]).ravel()
         with np.errstate(all="ignore"):
-            each = (
-                matrix
-                for part in equation.differences(starts.rows[index].repeat(2), points)
-                for matrix in part
-            )
-            steps, doubts = (
-                np.reshape([_linear_step(*pair) for pair in zip(each, each, strict=True)], (-1, 2)).T
-                * spacing
-            )
+            each = equation.differences(starts.rows[index].repeat(2), (s[index, None] + [0, spacing]).ravel())
+            pairs = zip(index, each, each, strict=True)
+            solved = on_threads(lambda pair: problems[pair[0]].solve(*pair[1:]), pairs)
+            steps, doubts = np.transpose(solved) * spacing
         s[index] -= steps
         valid = (abs(s[index].imag) <= equation.top) & (abs(s[index].real) < 2 * equation.top)
         # The next step would be the square of this one over the distance to a pole, which is no less than
@@ -82,21 +82,38 @@ def _polish_large(equation: Equation, starts: Roots) -> tuple[Roots, Array]:
         before[index] = abs(steps)
         if not (index := index[going]).size:
             break
-    return Roots(starts.rows, s).only(converged), converged
+    return s, converged
 
 
-def _linear_step(here: Complex, beside: Complex) -> tuple[complex, complex]:
-    """The smallest μ in `here` x = μ (`beside` - `here`) x by inverse iteration, and its last change."""
-    from scipy.linalg.lapack import zgetrf, zgetrs  # pyright: ignore[reportAttributeAccessIssue]
+class _LinearProblem:
+    """T x = μ T′ x near one root, by residual inverse iteration (A. Neumaier, SIAM J. Numer. Anal. 22, 914).
 
-    slope, (factors, pivots, singular) = beside - here, zgetrf(here.T, overwrite_a=True)
-    if singular:
-        return 0, 0
-    x, step, change = np.cos(np.arange(len(here)) ** 2.0) + 0j, np.inf, np.inf
-    for _ in range(_INVERSE_ITERATIONS):
-        following = zgetrs(factors, pivots, slope @ x, trans=1)[0]
-        step, change = (new := np.vdot(following, x) / np.vdot(following, following)), new - step
-        if not abs(change) > 1e-3 * abs(step):
-            break
-        x = following / np.linalg.norm(following)
-    return step, change
+    That is exact with the factors of any matrix near T, so those of one step often serve the next.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.vector, self.factors = probe(size), None
+
+    def solve(self, make_here: Matrix, make_beside: Matrix) -> tuple[complex, complex]:
+        """The smallest μ in `here` x = μ (`beside` - `here`) x, and its last change."""
+        here, beside = make_here(np.complex128), make_beside(np.complex128)
+        if self.factors is not None:
+            found = self._iterate(self.factors, here, beside)
+            if self.factors is not None:
+                return found
+        factors = approximate_factors(here)
+        return (0, 0) if factors.singular else self._iterate(factors, here, beside)
+
+    def _iterate(self, factors: Factors, here: Complex, beside: Complex) -> tuple[complex, complex]:
+        """The `factors` are kept if they lead to μ."""
+        x, step, change, self.factors = self.vector, np.inf, np.inf, None
+        for _ in range(_INVERSE_ITERATIONS):
+            value = here @ x
+            residual, slope = factors.solve(np.transpose([value, beside @ x - value])).T
+            step, change = (new := np.vdot(slope, residual) / np.vdot(slope, slope)), new - step
+            x = x - residual + step * slope
+            x /= np.linalg.norm(x)
+            if abs(change) < 1e-3 * max(abs(step), 1):
+                self.vector, self.factors = x, factors
+                break
+        return step, change

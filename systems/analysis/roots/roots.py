@@ -57,9 +57,11 @@ def solve(
     found = _from_samples(equation, first, rows[to_search[rows]], certain & (growing == 0))
     known, expected = equation.merged(known, found), np.where(certain, growing, np.nan)
     # Where the poles below the floor are too many to sort out, the first floor still serves.
-    found, finished = _completed(*deeper(known), known, eligible, expected) if deeper else (known, False)
+    found, finished = (
+        _completed(*deeper(known), known, eligible, expected, first) if deeper else (known, False)
+    )
     if not finished:
-        found, finished = _completed(equation, rows, known, eligible, expected)
+        found, finished = _completed(equation, rows, known, eligible, expected, first)
     return Solution(found, winding, bool(certain.all()) and finished, first)
 
 
@@ -69,10 +71,12 @@ def _completed(
     known: Roots,
     eligible: Callable[[Roots], Array] | None,
     growing: Array,
+    first: Contour,
 ) -> tuple[Roots, bool]:
     """The roots `known` and more, and whether counts have shown that each row's fastest is among them.
 
-    A row needs no further count once its roots that grow are as many as the count `growing`.
+    A row needs no further count once its roots that grow are as many as the count `growing`, which
+    was made along the `first` contour.
     """
     size, tolerance, bracketed = equation.real.size, equation.tolerance, NO_ROOTS
     # An unknown root is known to lie right of `low` and left of `high`, where these are finite.
@@ -87,7 +91,7 @@ def _completed(
         rows = rows[(lines[rows] < equation.abscissa) | ~settled[rows]]
         if not rows.size:
             break
-        contour = equation.contour(rows, lines[rows])
+        contour = equation.contour(rows, lines[rows], first)
         total = contour.count(equation.real)[0] + equation.poles.beyond(lines, equation.copies)
         short = rows[(total > found.beyond(lines))[rows]]
         before = known.beyond(lines)

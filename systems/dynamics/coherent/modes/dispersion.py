@@ -9,11 +9,13 @@ conjugate roots.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from .....blocks.core.arrays import Array, Complex, Integers, Real, chunks
+from ....analysis.roots.large_matrices import Matrix
+from ....jobs.threads import on_threads
 from .train import Train
 
 _SIZES = (900, 400, 600, 900)
@@ -112,35 +114,38 @@ class ByLine:
 
     def __call__(self, sectors: Integers, s: Complex) -> Complex:
         """L by (point, size, size)."""
-        return np.reshape(list(self.matrices(sectors, s)), (s.size, self.size, self.size))
+        loops = np.zeros((s.size, self.size, self.size), complex)
+        for loop, (sector, beam, z) in zip(loops, self._factors(sectors, s), strict=True):
+            loop[: 2 * len(z), : 2 * len(z)] = _product(beam, z, self._gathers[sector])
+        return loops
 
-    def matrices(self, sectors: Integers, s: Complex) -> Iterator[Complex]:
-        """L at each point."""
+    def differences(self, sectors: Integers, s: Complex) -> Iterator[Matrix]:
+        """1 - L at each point."""
         for sector, beam, z in self._factors(sectors, s):
-            loop = _product(beam, z, self._gathers[sector])
-            yield np.pad(loop, (0, self.size - len(loop))) if len(loop) < self.size else loop
+            yield partial(_difference, beam, z, self._gathers[sector], self.size)
 
     def estimate(self, sectors: Integers, s: Complex) -> Complex:
         """log det(1 - L) with the weak lines taken to first order; NaN where over half of them are strong.
 
         Off the bunches' resonance most lines are weak, and the determinant of the rest costs little.
         """
-        logs = np.full(s.size, np.nan + 0j)
-        for k, (sector, beam, z) in enumerate(self._factors(sectors, s)):
-            gather, own = self._gathers[sector], self._own_entries[sector]
+        gathers, own_entries, wave_places = self._gathers, self._own_entries, self._wave_places
+
+        def at_point(factors: tuple[int, Complex, Complex]) -> complex:
+            sector, beam, z = factors
             # By line, a bound on the squares of its two columns of L.
-            columns = (
-                (abs(beam) ** 2).reshape(-1, *self._layout[1:]).sum(axis=(0, 2)).reshape(-1, 2).sum(axis=1)
-            )
-            squares = columns[self._wave_places[sector]] * (abs(z) ** 2).sum(axis=(1, 2))
+            columns = (abs(beam) ** 2).reshape(-1, *self._layout[1:]).sum(axis=(0, 2))
+            squares = columns.reshape(-1, 2).sum(axis=1)[wave_places[sector]] * (abs(z) ** 2).sum(axis=(1, 2))
             order = np.argsort(squares)
             weak, strong = np.split(order, [np.searchsorted(np.cumsum(squares[order]), _SECOND_ORDER)])
-            if strong.size <= weak.size:
-                unknowns = (2 * strong[:, None] + np.arange(2)).ravel()
-                loop = _product(beam, z[strong], gather[np.ix_(unknowns, unknowns)])
-                sign, size = np.linalg.slogdet(np.eye(len(loop)) - loop)
-                logs[k] = size + 1j * np.angle(sign) - (beam[own[weak]] * z[weak].mT).sum()
-        return logs
+            if strong.size > weak.size:
+                return np.nan
+            unknowns = (2 * strong[:, None] + np.arange(2)).ravel()
+            gather = gathers[sector][unknowns].take(unknowns, axis=1)
+            sign, size = np.linalg.slogdet(_difference(beam, z[strong], gather, unknowns.size, np.complex128))
+            return size + 1j * np.angle(sign) - (beam[own_entries[sector][weak]] * z[weak].mT).sum()
+
+        return np.array(on_threads(at_point, self._factors(sectors, s)), complex)
 
     def _factors(self, sectors: Integers, s: Complex) -> Iterator[tuple[int, Complex, Complex]]:
         """For each point, its sector, the `_beams`, and the impedance by (line, felt side, excited side)."""
@@ -176,7 +181,7 @@ class ByLine:
     def harmonics(self, sector: int, motion: Complex) -> Real:
         """The power of a vector `motion` in each harmonic of the sector."""
         waves, places = self.lines[sector]
-        usual = (abs(self.train.excited[:, 2 * waves]) ** 2).sum(axis=(0, 2))
+        usual = (abs(self.train.excited[:, ::2]) ** 2).sum(axis=0).sum(axis=1)[waves]
         power = np.zeros(self.train.slots)
         np.maximum.at(power, places, (abs(motion[: 2 * waves.size].reshape(-1, 2)) ** 2).sum(axis=1) / usual)
         return power
@@ -219,11 +224,12 @@ class ByLine:
     @cached_property
     def _gathers(self) -> list[Integers]:
         """For each entry of L, its place among the `_beams`."""
-        gathers = []
+        gathers, numbers = [], np.zeros(self.train.slots, int)
+        numbers[self._distances] = np.arange(self._distances.size)
         for (_, places), waves in zip(self.lines, self._wave_places, strict=True):
             channel, place = (2 * waves[:, None] + np.arange(2)).ravel(), places.repeat(2)
-            distance = np.searchsorted(self._distances, (place[:, None] - place) % self.train.slots)
-            gathers.append(np.ravel_multi_index((channel[:, None], channel, distance), self._layout))
+            pairs = channel[:, None] * self._channels.size + channel
+            gathers.append(pairs * self._distances.size + numbers[place[:, None] - place])
         return gathers
 
     @cached_property
@@ -239,6 +245,14 @@ def _product(beam: Complex, z: Complex, gather: Integers) -> Complex:
     swapped = loop[:, np.arange(len(loop)) ^ 1] * mirror if mirror.any() else None
     loop *= z[:, [0, 1], [0, 1]].ravel()
     return loop if swapped is None else np.add(loop, swapped, out=loop)
+
+
+def _difference(beam: Complex, z: Complex, gather: Integers, size: int, precision: type) -> Complex:
+    """1 - L with `size` rows, from the arguments of `_product`."""
+    matrix = _product(beam.astype(precision), -z.astype(precision), gather)
+    matrix = np.pad(matrix, (0, size - len(matrix))) if len(matrix) < size else matrix
+    matrix.flat[:: size + 1] += 1
+    return matrix
 
 
 def impedance(train: Train, harmonics: Integers, s: Array) -> Complex:
@@ -289,16 +303,20 @@ def _line_gains(train: Train, points: Complex) -> tuple[Real, Real]:
     A reactive line has a large gain that passes far from 1, so the second is the most of Re L - |Im L|.
     """
     size, waves = train.coupling.slots, len(train.coupling.waves)
-    felt, excited = (
-        part.reshape(train.kind.size, waves, 2, train.ports) for part in (train.felt, train.excited)
-    )
+    felt, excited = (part.reshape(len(train.kinds), waves, 2, train.ports) for part in train.ends)
+    phases, currents = train.phases.reshape(-1, waves, 2), train.repeats * train.current
+    # By kind, the sum of its bunches' currents with their phases, of their currents, and of their squares.
+    phased = np.zeros((len(train.kinds), waves, 2, 2), complex)
+    np.add.at(phased, train.kind, currents[:, None, None, None] * phases[:, :, None] / phases[..., None])
+    sums, squares = (np.bincount(train.kind, currents**power, len(train.kinds)) for power in (1, 2))
     gains, approaches = np.zeros((2, size, waves))
     for s, response in zip(points, train.responses(points), strict=True):
-        each = excited @ response[train.kind][:, None] @ felt.mT
+        each = excited @ response[:, None] @ felt.mT
         # Bunches that respond unequally could form a pattern with more gain than their mean has.
         sizes = np.linalg.norm(each, axis=(2, 3))
-        uneven = np.sqrt(train.slots * (sizes**2).sum(axis=0)) / (sizes.sum(axis=0) + np.finfo(float).tiny)
-        loop = each.sum(axis=0) @ _by_wave(train, impedance(train, np.arange(size), np.array(s)))
+        uneven = np.sqrt(train.slots * squares @ sizes**2) / (sums @ sizes + np.finfo(float).tiny)
+        beam, z = (each * phased).sum(axis=0), _by_wave(train, impedance(train, np.arange(size), np.array(s)))
+        loop = beam[..., :1] * z[..., :1, :] + beam[..., 1:] * z[..., 1:, :]
         half = (loop[..., 0, 0] + loop[..., 1, 1]) / 2
         split = np.sqrt(half**2 - loop[..., 0, 0] * loop[..., 1, 1] + loop[..., 0, 1] * loop[..., 1, 0])
         values = np.array([half + split, half - split]) * uneven

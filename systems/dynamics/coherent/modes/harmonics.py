@@ -33,12 +33,7 @@ def harmonics_of(
     train, size = loop.train, loop.train.coupling.slots
     index, harmonic, strongest = np.arange(found.s.size), found.rows, found.rows
     if train.slots > 1 and found.s.size:
-
-        def null_vectors(matrices: Complex) -> Array:
-            """One step of inverse iteration: beside a root, almost any force gives its eigenvector."""
-            return np.linalg.solve(matrices, np.cos(np.arange(matrices.shape[1]) ** 2.0))
-
-        motions = equation.map_matrices(found.rows, found.s + 1e-7 * equation.scale, null_vectors)
+        motions = equation.null_vectors(found)
         power = np.array(list(map(loop.harmonics, found.rows.tolist(), motions)))
         power[on_pole] = 1
         every = found.rows[:, None] + train.repeats * np.arange(train.slots)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .....blocks.core import checks
 from ....analysis.verdicts import Verdict
-from ....jobs.process_state import one_blas_thread
+from ....jobs.threads import threads_in_place_of_blas
 from ....machine.machine import Machine
 from ....machine.wakes import cavity_error, envelope_limits, wake_limits
 from ...stationary.clipping import clipping_limits
@@ -113,8 +113,7 @@ def modes(
         loops[FEEDBACK] = feedback_loop(machine)
 
     bunches = BunchModel(model, coupling, state, decay, frequency, for_roots=True)
-    # Threads gain little on matrices of this size, and on busy cores they make them ten times slower.
-    with one_blas_thread():
+    with threads_in_place_of_blas():
         if model in FORMULAS:
             shape = float(state.centroid[0]) if state else 0, length
             dipole = frequency or dipole_frequency(machine)

@@ -199,23 +199,34 @@ def _kinds(features: Real, first: int, width: float, level: int, rigid: bool) ->
     alike = 1e-10 if rigid else _DETUNING * width * 2.0 ** (1 - level)
     examples, kind = [first], np.zeros(len(features), int)
     distance = np.linalg.norm(features - features[first], axis=1)
+    sums = [features.sum(axis=0)]
     while len(examples) < most:
-        candidate, bias = _most_typical(features, kind, examples, distance)
+        candidate, bias = _most_typical(features, kind, examples, distance, np.array(sums))
         if bias < alike / 10 or (len(examples) % 3 == 1 and distance.max() > alike):
             if distance.max() <= alike:
                 break
             candidate = int(distance.argmax())
+        # The candidate is nearer only to bunches that are over half as far from their example as it is.
+        apart = np.linalg.norm(features[examples] - features[candidate], axis=1)
+        near = np.flatnonzero(apart[kind] <= 2 * distance)
+        new = np.linalg.norm(features[near] - features[candidate], axis=1)
+        taken, new = near[new < distance[near]], new[new < distance[near]]
+        for old in np.unique(kind[taken]):
+            sums[old] -= features[taken[kind[taken] == old]].sum(axis=0)
+        kind[taken], distance[taken] = len(examples), new
         examples.append(candidate)
-        new = np.linalg.norm(features - features[candidate], axis=1)
-        kind[new < distance] = len(examples) - 1
-        distance = np.minimum(distance, new)
+        sums.append(features[taken].sum(axis=0))
     return np.array(examples), kind
 
 
-def _most_typical(features: Real, kind: Integers, examples: list[int], distance: Real) -> tuple[int, float]:
-    """The middle bunch of the kind whose example is most off its mean, and that offset as a share of all."""
+def _most_typical(
+    features: Real, kind: Integers, examples: list[int], distance: Real, sums: Real
+) -> tuple[int, float]:
+    """The middle bunch of the kind whose example is most off its mean, and that offset as a share of all.
+
+    `distance` is each bunch's from its example, and `sums` are those of each kind's features.
+    """
     members = np.bincount(kind, minlength=len(examples))
-    sums = np.eye(len(examples))[kind].T @ features
     offsets = np.linalg.norm(sums - members[:, None] * features[examples], axis=1)
     worst = int(offsets.argmax())
     others = np.flatnonzero((kind == worst) & (distance > 0))

@@ -1,0 +1,68 @@
+"""Determinants and null vectors of matrices 1 - L with hundreds of rows.
+
+Their LU factors take half the time in single precision. Each use here checks that this is enough, or corrects
+it, and else takes double precision.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ....blocks.core.arrays import Array, Complex
+
+LARGE = 150
+"""From so many rows on, a determinant costs more than a dozen solutions with its factors."""
+Matrix = Callable[[type], Array]
+"""Makes a matrix anew, with entries of the given complex type."""
+
+_LOG_ERROR = 0.01
+"""The rounding that a count allows in a logarithm, whose steps it holds to 0.8."""
+_LARGEST_NORM = 1e3
+"""Single precision rounds a matrix of this norm by 1e-4 of the 1 in 1 - L."""
+
+
+class Factors:
+    """The LU factors of a `matrix` in its own precision. It is overwritten."""
+
+    def __init__(self, matrix: Array) -> None:
+        from scipy.linalg import get_lapack_funcs
+
+        factorize, self._solve = get_lapack_funcs(("getrf", "getrs"), (matrix,))  # pyright: ignore[reportGeneralTypeIssues]
+        self._factors, self._pivots, self.singular = factorize(matrix.T, overwrite_a=True)
+
+    def solve(self, right: Array) -> Complex:
+        solution = self._solve(self._factors, self._pivots, right.astype(self._factors.dtype), trans=1)[0]
+        return solution.astype(complex)
+
+    @property
+    def log_determinant(self) -> complex:
+        swaps = np.count_nonzero(self._pivots != np.arange(self._pivots.size))
+        return complex(np.log(self._factors.diagonal().astype(complex)).sum() + 1j * np.pi * (swaps % 2))
+
+
+def probe(size: int) -> Complex:
+    """A vector with no pattern, and so with a part along any eigenvector."""
+    return np.cos(np.arange(size) ** 2.0) + 0j
+
+
+def log_determinant_to_count(make: Matrix) -> complex:
+    """The logarithm of the determinant, on any branch, and to about 0.01 or better.
+
+    Rounding the matrix T by δT changes it by the trace of T⁻¹ δT. Solving for a known vector shows the size
+    of that product.
+    """
+    matrix = make(np.complex64)
+    known = probe(len(matrix)).astype(np.complex64)
+    right, factors = matrix @ known, Factors(matrix)
+    if not np.linalg.norm(factors.solve(right) - known) < _LOG_ERROR:
+        factors = Factors(make(np.complex128))
+    return factors.log_determinant
+
+
+def approximate_factors(matrix: Complex) -> Factors:
+    """Those of a matrix that is close enough to this one for an inverse iteration."""
+    if np.vdot(matrix, matrix).real < _LARGEST_NORM**2:
+        factors = Factors(matrix.astype(np.complex64))
+        if not factors.singular:
+            return factors
+    return Factors(matrix.copy())
