@@ -5,15 +5,16 @@ overlap, the second finds the first one's setting, and puts that back for good. 
 changed by one thread only, however many ask for it.
 """
 
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from ...blocks.core import checks
 
@@ -31,8 +32,15 @@ def one_blas_thread() -> Iterator[int]:
         before = 1
         if _blas_owner.acquire(blocking=False):
             stack.callback(_blas_owner.release)
-            before = stack.enter_context(threadpool_limits(1)).get_original_num_threads().get("blas") or 1
+            limit = stack.enter_context(_libraries(len(sys.modules)).limit(limits=1))
+            before = limit.get_original_num_threads().get("blas") or 1
         yield before
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding them takes 4 ms, so it is done again only when the number of imported `modules` has changed."""
+    return ThreadpoolController()
 
 
 class _Routing:
