@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ....blocks.core import checks
 from ....blocks.core.arrays import Array, Complex
 from ...display.tables import Table, Tabulated, quantity
+from ...jobs.process_state import one_blas_thread
 from ...machine.machine import ByStation, Machine, rf_voltages
 from ...machine.operating_point import (
     StationPoint,
@@ -248,10 +249,12 @@ def bunch_index(owner: str, state: Equilibrium, bunch: int) -> int:
 
 
 def _solve(machine: Machine) -> Equilibrium:
-    try:
-        return _in_rounds(machine, exact=True)
-    except NoPeriodicState:
-        return _in_rounds(machine, exact=False)
+    # More threads would gain nothing on such thin matrices, and would round their sums differently.
+    with one_blas_thread():
+        try:
+            return _in_rounds(machine, exact=True)
+        except NoPeriodicState:
+            return _in_rounds(machine, exact=False)
 
 
 def _in_rounds(machine: Machine, exact: bool) -> Equilibrium:

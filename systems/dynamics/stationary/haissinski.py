@@ -8,7 +8,7 @@ Where there may be several solutions, `solve` chooses one and says which.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,18 +102,25 @@ class Trial:
         """The rms variation of the Φ of `change` over the bunches' charge."""
         return float(np.sqrt((self.shares * self._centred(change.waves, change.own) ** 2).sum(axis=1).mean()))
 
+    @cached_property
+    def barriers(self) -> Real:
+        """The `inner_barriers` of each bunch."""
+        return inner_barriers(self.law.loading, self.field, self.wells.bottom)
+
     def newton_step(self, inertia: float = 0) -> Field:
         """The change of the field that cancels the residual, to first order.
 
         With `inertia`, it is an implicit step of d field/dt = residual over the time 1/inertia.
         """
         # Importing scipy takes longer than most equilibria, so it waits until one has to be solved.
-        from scipy.sparse.linalg import LinearOperator, gmres
+        from scipy.sparse.linalg import LinearOperator, lgmres
 
         roots, lose = self._answer(self.strength / (1 + inertia))
 
         def jacobian(weighted: Real) -> Real:
             """A rise of Φ by weighted / roots, plus what the bunches' field then loses, weighted alike."""
+            if not weighted.any():
+                return weighted
             lost = self.law.induced(lose(weighted.reshape(roots.shape)))
             return weighted + (roots * self._centred(*lost)).ravel()
 
@@ -121,7 +128,11 @@ class Trial:
         tolerance = min(_KRYLOV_TOLERANCE, max(self.error, 0.1 * _TOLERANCE / self.error))
         target = (roots * self._centred(pull.waves, pull.own)).ravel()
         operator = LinearOperator((target.size,) * 2, jacobian, dtype=float)  # pyright: ignore[reportCallIssue]
-        rise, failed = gmres(operator, target, rtol=tolerance, restart=_KRYLOV_STEPS, maxiter=_KRYLOV_CYCLES)
+        # scipy's `gmres` sets memory aside for all steps at once. This takes the same ones with outer_k=0,
+        # and one more cycle to see that it has converged.
+        rise, failed = lgmres(
+            operator, target, rtol=tolerance, inner_m=_KRYLOV_STEPS, outer_k=0, maxiter=_KRYLOV_CYCLES + 1
+        )
         if failed:
             raise _NoStep
         # GMRES gives Φ only where there is charge. The whole field follows from the charge that it moves.
@@ -149,7 +160,8 @@ class Trial:
 
     def _centred(self, waves: Complex, own: Real) -> Real:
         potential = self.law.induced_potential(waves, own)
-        return potential - np.einsum("ij,ij->i", self.shares, potential)[:, None]
+        potential -= np.einsum("ij,ij->i", self.shares, potential)[:, None]
+        return potential
 
 
 def without_beam(loading: BeamLoading, trapped: bool) -> Trial:
@@ -258,7 +270,7 @@ def solve(loading: BeamLoading) -> tuple[Trial, str]:
     if (
         found is None
         or found.strength < 1
-        or (count > 1 and _barriers(found).max() > TRAPPING_BARRIER > _barriers(empty).max())
+        or (count > 1 and found.barriers.max() > TRAPPING_BARRIER > empty.barriers.max())
     ):
         trapped = raise_current(without_beam(loading, trapped=True))
         if trapped.strength == 1:
@@ -275,13 +287,9 @@ def solve(loading: BeamLoading) -> tuple[Trial, str]:
     )
 
 
-def _barriers(trial: Trial) -> Real:
-    return inner_barriers(trial.law.loading, trial.field, trial.wells.bottom)
-
-
 def _which(solution: Trial, path: str, reason: str = "") -> str:
     """Why there may be other solutions, and by which `path` this one was found; or nothing."""
-    loading, barriers, filling = solution.law.loading, _barriers(solution), ""
+    loading, barriers, filling = solution.law.loading, solution.barriers, ""
     double = (barriers > TRAPPING_BARRIER) | (_has_two_humps(solution.shares) & (barriers > _LEAST_BARRIER))
     if double.any():
         count = int(double.sum()) * loading.machine.fill.bunches // double.size

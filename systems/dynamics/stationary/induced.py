@@ -202,13 +202,15 @@ class OnGrid:
 
     def induced_potential(self, waves: Complex, own: Real) -> Real:
         """Φ of these `waves` and this `own` potential, shape (bunches, points)."""
-        return own + (waves * self.phases).view(float) @ self.integrals
+        potential = (waves * self.phases).view(float) @ self.integrals
+        return np.add(potential, own, out=potential)
 
     def potential(self, field: Field) -> Real:
         """The whole Φ, with the stations' drive and the loss, for a field on this grid."""
         loading = self.loading
         loss = loading.scale * loading.machine.ring.loss_voltage * self.offsets
-        return self.induced_potential(field.waves + loading.drive, field.own) + loss
+        potential = self.induced_potential(field.waves + loading.drive, field.own)
+        return np.add(potential, loss, out=potential)
 
     def induced(self, shares: Real) -> tuple[Complex, Real]:
         """`waves` and `own` for bunches that have these shares of their charge on the grid points."""

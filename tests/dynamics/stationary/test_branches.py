@@ -62,8 +62,8 @@ def test_a_random_train_solves_the_haissinski_equation(seed):
 @pytest.mark.parametrize("bunches", [176, 165])
 def test_a_step_that_gmres_cannot_solve_is_not_taken(monkeypatch, bunches):
     """The step that it gives is right, so only its report of failure can end the search."""
-    gmres = scipy.sparse.linalg.gmres
-    monkeypatch.setattr(scipy.sparse.linalg, "gmres", lambda *given, **named: (gmres(*given, **named)[0], 1))
+    gmres = scipy.sparse.linalg.lgmres
+    monkeypatch.setattr(scipy.sparse.linalg, "lgmres", lambda *given, **named: (gmres(*given, **named)[0], 1))
     # No other test has this detuning, so the cache has no answer.
     with pytest.raises(NoEquilibrium, match="No equilibrium was found"):
         equilibrium(maxiv(detuning=123.4e3, bunches=bunches))
