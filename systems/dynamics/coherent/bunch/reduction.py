@@ -1,7 +1,8 @@
 """Model reduction: a few dozen poles and residues for a bunch's exact response, which is slow to compute."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,10 @@ _POLE_ERROR = 1e-2
 """A pole is off by about its squared residual over the frequency. This share of its rate is allowed."""
 _NEGLIGIBLE_TERM = 1e-2
 """A pole is negligible if its term stays below this share of the error that is allowed."""
+_CHECKED = np.geomspace(0.01, 30, 24)
+"""The residual is checked beside each pole, and at these multiples of the bunch's frequency."""
+_KEPT, _KEPT_STATES = 32, 1500
+"""So many projections are kept, of equations with up to so many states. A usual one takes 0.2 MB."""
 _SLOWEST_CHECKED = 3
 """So many of the least damped poles must be poles of the full equation, since they are reported as roots."""
 
@@ -47,7 +52,33 @@ def projected_poles(
 
     The basis that is `known` from a similar bunch is tried first, and serves if its response is that close
     to the exact one where its residual is worst, and beside any slow pole that is in doubt.
+
+    The last few results are kept for arguments that are the same to the last bit. That is so for an even
+    fill whose gains change, and it lets no result depend on what was computed before.
     """
+    if known is not None or kinetics.odd.size > _KEPT_STATES:
+        return _projected_poles(kinetics, own, drives, tolerance, shifts, known)
+    numbers = kinetics.drift, kinetics.decay, kinetics.last, own, drives, tolerance, shifts
+    bits = tuple(np.asarray(part).tobytes() for part in numbers)
+    return _kept(_Call(bits, partial(_projected_poles, kinetics, own, drives, tolerance, shifts, None)))
+
+
+@dataclass(frozen=True)
+class _Call:
+    """It equals any other whose arguments have the same `bits`."""
+
+    bits: tuple[bytes, ...]
+    run: Callable[[], Projection] = field(compare=False)
+
+
+@lru_cache(_KEPT)
+def _kept(call: _Call) -> Projection:
+    return call.run()
+
+
+def _projected_poles(
+    kinetics: FokkerPlanck, own: Real, drives: Real, tolerance: float, shifts: Array, known: Real | None
+) -> Projection:
     at_rest = kinetics.lift(drives)
     forces = kinetics.rates(at_rest)
     frequency = np.linalg.norm(forces, axis=0).max() / np.linalg.norm(at_rest, axis=0).max()
@@ -108,7 +139,7 @@ def _projection(
     gram = right.conj().T @ (outside.T @ outside) @ right
 
     upper = poles[poles.imag >= 0]
-    points = 1j * np.unique(np.append(upper.imag, frequency * np.geomspace(0.01, 30, 24)))
+    points = 1j * np.unique(np.append(upper.imag, frequency * _CHECKED))
     modal = (into.T / (points[:, None, None] - poles)).reshape(-1, poles.size)
     squares = abs((modal.conj() * (modal @ gram.T)).sum(axis=1)).reshape(points.size, -1).max(axis=1)
     residual = np.sqrt(squares) / np.linalg.norm(forces, axis=0).max()

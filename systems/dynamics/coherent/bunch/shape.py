@@ -8,6 +8,7 @@ For a binomial bunch, -dρ/dΦ takes the place of ρ, which it equals in a bunch
 -ΔΦ, and lets the bunch's ends move.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -126,7 +127,8 @@ class BunchShape:
         """ΔΦ_k for each a_j, by the wake within one passage of a bunch of `current` in A."""
         step, size, ring = float(self.tau[1] - self.tau[0]), self.tau.size, machine.ring
         integral = own_wake_integral(machine, step, size - 1)
-        spectrum = np.fft.rfft(self._densities, 2 * size) * np.fft.rfft(integral, 2 * size)
+        padded = 64 * math.ceil(size / 32)  # Twice the size, with no large prime factor.
+        spectrum = np.fft.rfft(self._densities, padded) * np.fft.rfft(integral, padded)
         felt = np.fft.irfft(spectrum)[:, size - 1 : 2 * size - 1]
         return potential_per_volt(ring) * current * ring.revolution_period * self._densities @ felt.T
 
