@@ -1,7 +1,7 @@
 """Many equations det(1 - L(s)) = 0, one in each row, and lists of their roots."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from typing import NamedTuple, Protocol
 
@@ -10,7 +10,7 @@ import numpy as np
 from ....blocks.core.arrays import Array, Complex, Integers, Real, chunks
 from ...jobs.threads import on_threads
 from .contours import Contour, adaptive_contour, graded_heights, heights_around
-from .large_matrices import LARGE, Matrix, approximate_factors, log_determinant_to_count, probe
+from .large_matrices import LARGE, Matrix, Stored, approximate_factors, log_determinant_to_count, probe
 
 _MATRIX_ENTRIES = 500_000
 """So many entries are made at a time, which is 8 MB."""
@@ -74,6 +74,8 @@ class Equation:
 
     Where L has a branch cut along the imaginary axis, `unresolved` gives for each Im s how far from the axis
     it hides roots. Every line bends to the right around that strip, and roots within it are left out.
+
+    `polished` has the null vectors that polishing has met, by row and root.
     """
 
     loop: Callable[[Integers, Complex], Complex]
@@ -92,6 +94,7 @@ class Equation:
     work: int = 0
     unresolved: Callable[[Real], Real] | None = None
     large: LargeLoop | None = None
+    polished: dict[tuple[int, complex], Complex] = field(default_factory=dict, init=False)
 
     @property
     def same(self) -> float:
@@ -115,7 +118,7 @@ class Equation:
         """The return difference 1 - L at one point after the other."""
         if self.large is not None:
             return self.large.differences(rows, s)
-        return (matrix.astype for part in self._stacked_differences(rows, s) for matrix in part)
+        return (Stored(matrix) for part in self._stacked_differences(rows, s) for matrix in part)
 
     def _stacked_differences(self, rows: Integers, s: Complex) -> Iterator[Complex]:
         """The same by (point, size, size), for some of the points at a time."""
@@ -128,7 +131,7 @@ class Equation:
     def map_matrices(self, rows: Integers, s: Complex, use: Callable[[Complex], Array]) -> Array:
         """Apply `use` to the return differences by (point, size, size), and join the results."""
         if self.size > LARGE:
-            return self._map_large(lambda make: use(make(np.complex128)[None])[0], rows, s)
+            return self._map_large(lambda matrix: use(matrix.entries(np.complex128)[None])[0], rows, s)
         with np.errstate(all="ignore"):
             return np.concatenate([use(part) for part in self._stacked_differences(rows, s)])
 
@@ -141,9 +144,12 @@ class Equation:
         s, force = found.s + 1e-7 * self.scale, probe(self.size)
         if self.size <= LARGE:
             return self.map_matrices(found.rows, s, lambda matrices: np.linalg.solve(matrices, force))
-        return self._map_large(
-            lambda make: approximate_factors(make(np.complex128)).solve(force), found.rows, s
+        keys = list(zip(found.rows.tolist(), found.s.tolist(), strict=True))
+        new = [k for k, key in enumerate(keys) if key not in self.polished]
+        solved = iter(
+            self._map_large(lambda matrix: approximate_factors(matrix).solve(force), found.rows[new], s[new])
         )
+        return np.array([self.polished[key] if key in self.polished else next(solved) for key in keys])
 
     def log_determinant(self, rows: Integers, s: Complex) -> Complex:
         def logarithm(matrices: Complex) -> Complex:

@@ -4,7 +4,7 @@ Their LU factors take half the time in single precision. Each use here checks th
 it, and else takes double precision.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,13 +12,32 @@ from ....blocks.core.arrays import Array, Complex
 
 LARGE = 150
 """From so many rows on, a determinant costs more than a dozen solutions with its factors."""
-Matrix = Callable[[type], Array]
-"""Makes a matrix anew, with entries of the given complex type."""
-
 _LOG_ERROR = 0.01
 """The rounding that a count allows in a logarithm, whose steps it holds to 0.8."""
 _LARGEST_NORM = 1e3
 """Single precision rounds a matrix of this norm by 1e-4 of the 1 in 1 - L."""
+
+
+class Matrix(Protocol):
+    """A square matrix, which need not be stored."""
+
+    def entries(self, precision: type) -> Array:
+        """A new array of this complex type."""
+        ...
+
+    def times(self, vector: Complex) -> Complex: ...
+
+
+class Stored(NamedTuple):
+    """The `Matrix` of these `values`."""
+
+    values: Complex
+
+    def entries(self, precision: type) -> Array:
+        return self.values.astype(precision)
+
+    def times(self, vector: Complex) -> Complex:
+        return self.values @ vector
 
 
 class Factors:
@@ -45,24 +64,23 @@ def probe(size: int) -> Complex:
     return np.cos(np.arange(size) ** 2.0) + 0j
 
 
-def log_determinant_to_count(make: Matrix) -> complex:
+def log_determinant_to_count(matrix: Matrix) -> complex:
     """The logarithm of the determinant, on any branch, and to about 0.01 or better.
 
     Rounding the matrix T by δT changes it by the trace of T⁻¹ δT. Solving for a known vector shows the size
     of that product.
     """
-    matrix = make(np.complex64)
-    known = probe(len(matrix)).astype(np.complex64)
-    right, factors = matrix @ known, Factors(matrix)
+    rounded = matrix.entries(np.complex64)
+    known = probe(len(rounded)).astype(np.complex64)
+    right, factors = rounded @ known, Factors(rounded)
     if not np.linalg.norm(factors.solve(right) - known) < _LOG_ERROR:
-        factors = Factors(make(np.complex128))
+        factors = Factors(matrix.entries(np.complex128))
     return factors.log_determinant
 
 
-def approximate_factors(matrix: Complex) -> Factors:
+def approximate_factors(matrix: Matrix) -> Factors:
     """Those of a matrix that is close enough to this one for an inverse iteration."""
-    if np.vdot(matrix, matrix).real < _LARGEST_NORM**2:
-        factors = Factors(matrix.astype(np.complex64))
-        if not factors.singular:
-            return factors
-    return Factors(matrix.copy())
+    rounded = matrix.entries(np.complex64)
+    if np.vdot(rounded, rounded).real < _LARGEST_NORM**2 and not (factors := Factors(rounded)).singular:
+        return factors
+    return Factors(matrix.entries(np.complex128))

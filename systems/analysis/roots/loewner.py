@@ -43,17 +43,23 @@ def loewner_fit(s: Complex, samples: Complex, tolerance: float, real: bool) -> P
     The points `s` rise along a line. What is smaller than `tolerance` times the largest part is left out. A
     `real` function is given above the real axis alone.
     """
-    weights, sides = np.sqrt(np.gradient(s.imag)), []
+    weights, sides, turns = np.sqrt(np.gradient(s.imag)), [], []
     for first in (0, 1):
         side = [part[first::2] for part in (s, weights, samples)]
         mirrored = real & (s[first::2].imag != 0)
         sides.append([np.concatenate([part, part[mirrored].conj()]) for part in side])
+        turns.append(_to_real(mirrored) if real else None)
     (mu, left_weights, left), (lam, right_weights, right) = sides
     factors = (np.outer(left_weights, right_weights) / (mu[:, None] - lam))[:, None, :, None]
 
-    def divided_differences(left: Complex, right: Complex) -> Complex:
+    def turned(side: int, values: Array) -> Array:
+        """`values` by the points of a side, with sums and differences in place of conjugate pairs."""
+        return values if (turn := turns[side]) is None else np.tensordot(turn, values, 1)
+
+    def divided_differences(left: Complex, right: Complex) -> Array:
         blocks = (left[:, :, None] - right.transpose(1, 0, 2)) * factors
-        return blocks.reshape(mu.size * samples.shape[1], -1)
+        blocks = turned(1, turned(0, blocks).swapaxes(0, 2)).swapaxes(0, 2)
+        return (blocks.real if real else blocks).reshape(mu.size * samples.shape[1], -1)
 
     u, sizes, vh = np.linalg.svd(divided_differences(left, right), full_matrices=False)
     kept = sizes > tolerance * sizes[0]
@@ -61,6 +67,18 @@ def loewner_fit(s: Complex, samples: Complex, tolerance: float, real: bool) -> P
     poles, axes = np.linalg.eig(
         u.T @ divided_differences(mu[:, None, None] * left, lam[:, None, None] * right) @ v
     )
-    out = np.hstack(list(right_weights[:, None, None] * right)) @ v @ axes
-    into = np.linalg.solve(axes, u.T @ np.vstack(list(left_weights[:, None, None] * left)))
+    out = np.hstack(list(turned(1, right_weights[:, None, None] * right))) @ v @ axes
+    into = np.linalg.solve(axes, u.T @ np.vstack(list(turned(0, left_weights[:, None, None] * left))))
     return PoleResidues(poles.astype(complex), out.T, -into)
+
+
+def _to_real(mirrored: Array) -> Complex:
+    """The unitary map from values, and then the conjugates of those `mirrored`, to real and imaginary parts.
+
+    Real matrices are decomposed three times as fast.
+    """
+    first, second = np.flatnonzero(mirrored), mirrored.size + np.arange(np.count_nonzero(mirrored))
+    turn = np.eye(mirrored.size + first.size, dtype=complex)
+    turn[first, first] = turn[first, second] = 0.5**0.5
+    turn[second, first], turn[second, second] = -1j * 0.5**0.5, 1j * 0.5**0.5
+    return turn

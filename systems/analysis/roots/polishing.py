@@ -10,8 +10,8 @@ from .large_matrices import LARGE, Factors, Matrix, approximate_factors, probe
 
 _ITERATIONS = 14
 """A simple root takes two to five. One that takes more is left to the count."""
-_INVERSE_ITERATIONS = 8
-"""Each gains the ratio of the distances to the nearest root and to the next."""
+_MOST_VECTORS = 20
+"""Each takes a solution with the factors. A root amid many others needs about ten, and a lone one three."""
 _KEPT_ENTRIES = 3_000_000
 """So many entries of LU factors are kept at a time, which is 24 MB."""
 
@@ -82,11 +82,13 @@ def _polish_large(equation: Equation, starts: Roots) -> tuple[Complex, Array]:
         before[index] = abs(steps)
         if not (index := index[going]).size:
             break
+    for k in np.flatnonzero(converged).tolist():
+        equation.polished[starts.rows.item(k), s.item(k)] = problems[k].vector
     return s, converged
 
 
 class _LinearProblem:
-    """T x = μ T′ x near one root, by residual inverse iteration (A. Neumaier, SIAM J. Numer. Anal. 22, 914).
+    """T x = μ T′ x near one root, by the nonlinear Arnoldi method (H. Voss, BIT Numer. Math. 44, 387).
 
     That is exact with the factors of any matrix near T, so those of one step often serve the next.
     """
@@ -94,9 +96,8 @@ class _LinearProblem:
     def __init__(self, size: int) -> None:
         self.vector, self.factors = probe(size), None
 
-    def solve(self, make_here: Matrix, make_beside: Matrix) -> tuple[complex, complex]:
-        """The smallest μ in `here` x = μ (`beside` - `here`) x, and its last change."""
-        here, beside = make_here(np.complex128), make_beside(np.complex128)
+    def solve(self, here: Matrix, beside: Matrix) -> tuple[complex, float]:
+        """The smallest μ in `here` x = μ (`beside` - `here`) x, and how far it may be off."""
         if self.factors is not None:
             found = self._iterate(self.factors, here, beside)
             if self.factors is not None:
@@ -104,16 +105,29 @@ class _LinearProblem:
         factors = approximate_factors(here)
         return (0, 0) if factors.singular else self._iterate(factors, here, beside)
 
-    def _iterate(self, factors: Factors, here: Complex, beside: Complex) -> tuple[complex, complex]:
+    def _iterate(self, factors: Factors, here: Matrix, beside: Matrix) -> tuple[complex, float]:
         """The `factors` are kept if they lead to μ."""
-        x, step, change, self.factors = self.vector, np.inf, np.inf, None
-        for _ in range(_INVERSE_ITERATIONS):
-            value = here @ x
-            residual, slope = factors.solve(np.transpose([value, beside @ x - value])).T
-            step, change = (new := np.vdot(slope, residual) / np.vdot(slope, slope)), new - step
-            x = x - residual + step * slope
-            x /= np.linalg.norm(x)
-            if abs(change) < 1e-3 * max(abs(step), 1):
-                self.vector, self.factors = x, factors
+        basis, values, slopes = np.empty((3, _MOST_VECTORS, self.vector.size), complex)
+        direction, step, doubt, self.factors = self.vector, np.inf, np.inf, None
+        for size in range(1, _MOST_VECTORS + 1):
+            for _ in range(2):  # Once leaves rounding that is large beside a small residual.
+                direction = direction - (basis[: size - 1] @ direction.conj()).conj() @ basis[: size - 1]
+            basis[size - 1] = direction = direction / np.linalg.norm(direction)
+            value = here.times(direction)
+            values[size - 1], slopes[size - 1] = factors.solve(
+                np.transpose([value, beside.times(direction) - value])
+            ).T
+            left = basis[:size].conj()
+            try:
+                steps, shares = np.linalg.eig(np.linalg.solve(left @ slopes[:size].T, left @ values[:size].T))
+            except np.linalg.LinAlgError:
                 break
-        return step, change
+            before, step, share = step, steps[nearest := abs(steps).argmin()], shares[:, nearest]
+            slope = share @ slopes[:size]
+            direction = share @ values[:size] - step * slope
+            doubt = max(np.linalg.norm(direction) / np.linalg.norm(slope), abs(step - before))
+            # A long step is off by more than 1% anyway, since T is not linear.
+            if doubt < max(1e-2 * abs(step) - 1, 1e-3 * abs(step), 1e-3):
+                self.vector, self.factors = share @ basis[:size] - direction, factors
+                break
+        return step, doubt

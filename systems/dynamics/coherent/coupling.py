@@ -227,23 +227,25 @@ class Coupling:
 
     def __call__(self, modes: Array, s: Array) -> Complex:
         """The impedance in ohm of each entry, along a last axis, for motion that goes as exp(st)."""
-        modes, s = np.broadcast_arrays(modes, s)
-        shape, modes, s = s.shape, modes.ravel(), s.ravel()
-        result, (a, b) = np.zeros((s.size, len(self.entries)), complex), self.entries.T
-        if not self.waves:
-            return result.reshape(*shape, 0)
-        period, (residues, steps, starts) = self.machine.ring.revolution_period, self._terms
-        # exp(x + y) - 1 from exp(x) - 1 and exp(y) - 1 needs no exponential for each pair, nor loses digits.
-        advance = np.expm1((s * period + 2j * np.pi * self._nearest(modes)) / self.slots)[:, None]
-        terms = residues / (advance * (1 + steps) + steps)
-        result[:, a == b] = terms if starts.size == steps.size else np.add.reduceat(terms, starts, axis=1)
+        shape, (a, b) = np.broadcast_shapes(np.shape(modes), np.shape(s)), self.entries.T
+        result = np.zeros((a.size, math.prod(shape)), complex)
+        if self.waves:
+            # exp(x + y) - 1 from exp(x) - 1 and exp(y) - 1 needs no exponential for each pair.
+            of_s = np.expm1(s * self.machine.ring.revolution_period / self.slots)
+            of_mode = np.expm1(2j * np.pi * self._nearest(modes) / self.slots)
+            advance, (residues, steps, starts) = np.ravel(of_s * (1 + of_mode) + of_mode), self._terms
+            terms = np.multiply.outer(1 + steps, advance)
+            terms += steps[:, None]
+            np.divide(residues[:, None], terms, out=terms)
+            result[a == b] = terms if starts.size == steps.size else np.add.reduceat(terms, starts)
         for k, wave, reach in self._loops:
-            column, both = np.searchsorted(a // 2, k), (np.append(modes, -modes), np.append(s, s.conj()))
+            modes, s = (np.broadcast_to(part, shape) for part in (modes, s))
+            entry, both = np.searchsorted(a // 2, k), (np.append(modes, -modes), np.append(s, s.conj()))
             for part in self._loop_sums(wave, reach, *both)[: 1 + wave.has_mirror]:
-                result[:, column] += part[: s.size]
-                result[:, column + 1] += part[s.size :].conj()
-                column += 2
-        return result.reshape(*shape, len(self.entries))
+                result[entry] += part[: s.size]
+                result[entry + 1] += part[s.size :].conj()
+                entry += 2
+        return result.T.reshape(*shape, a.size)
 
     def _nearest(self, lines: Array) -> Array:
         """The alias of each line that is nearest to 0."""

@@ -9,13 +9,13 @@ conjugate roots.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from .....blocks.core.arrays import Array, Complex, Integers, Real, chunks
-from ....analysis.roots.large_matrices import Matrix
 from ....jobs.threads import on_threads
+from .line_matrix import LineMatrix, Unknowns
 from .train import Train
 
 _SIZES = (900, 400, 600, 900)
@@ -25,10 +25,8 @@ _WEAK_LINE = 2e-4
 """A line that moves no root by this share of the width of the bunches' resonance is left out."""
 MOST_OMITTED_GAIN = 0.5
 """Lines that are left out may go this far towards the point L = 1."""
-_SECOND_ORDER = 0.2
-"""The weak lines' sum of squared gains in an estimate. Half of it bounds the second order, which is lost."""
-_FACTOR_ENTRIES = 1_000_000
-"""The factors of L are made for as many points at a time as have so many entries, which is 16 MB."""
+_FACTOR_ENTRIES = 500_000
+"""The factors of L are made for as many points at a time as have so many entries, which is 8 MB."""
 _CROSSTALK = 0.02
 """The share of a line's gain that counts for roots of other harmonics. It is of second order in the fill's
 unevenness. A line that moves a root of its own harmonic counts in full."""
@@ -115,40 +113,17 @@ class ByLine:
     def __call__(self, sectors: Integers, s: Complex) -> Complex:
         """L by (point, size, size)."""
         loops = np.zeros((s.size, self.size, self.size), complex)
-        for loop, (sector, beam, z) in zip(loops, self._factors(sectors, s), strict=True):
-            loop[: 2 * len(z), : 2 * len(z)] = _product(beam, z, self._gathers[sector])
+        for loop, matrix in zip(loops, self.differences(sectors, s), strict=True):
+            used = slice(matrix.unknowns.place.size)
+            loop[used, used] = matrix.loop()
         return loops
 
-    def differences(self, sectors: Integers, s: Complex) -> Iterator[Matrix]:
-        """1 - L at each point."""
-        for sector, beam, z in self._factors(sectors, s):
-            yield partial(_difference, beam, z, self._gathers[sector], self.size)
-
     def estimate(self, sectors: Integers, s: Complex) -> Complex:
-        """log det(1 - L) with the weak lines taken to first order; NaN where over half of them are strong.
+        """log det(1 - L) at each point, as far as `LineMatrix.estimate` gives it."""
+        return np.array(on_threads(LineMatrix.estimate, self.differences(sectors, s)), complex)
 
-        Off the bunches' resonance most lines are weak, and the determinant of the rest costs little.
-        """
-        gathers, own_entries, wave_places = self._gathers, self._own_entries, self._wave_places
-
-        def at_point(factors: tuple[int, Complex, Complex]) -> complex:
-            sector, beam, z = factors
-            # By line, a bound on the squares of its two columns of L.
-            columns = (abs(beam) ** 2).reshape(-1, *self._layout[1:]).sum(axis=(0, 2))
-            squares = columns.reshape(-1, 2).sum(axis=1)[wave_places[sector]] * (abs(z) ** 2).sum(axis=(1, 2))
-            order = np.argsort(squares)
-            weak, strong = np.split(order, [np.searchsorted(np.cumsum(squares[order]), _SECOND_ORDER)])
-            if strong.size > weak.size:
-                return np.nan
-            unknowns = (2 * strong[:, None] + np.arange(2)).ravel()
-            gather = gathers[sector][unknowns].take(unknowns, axis=1)
-            sign, size = np.linalg.slogdet(_difference(beam, z[strong], gather, unknowns.size, np.complex128))
-            return size + 1j * np.angle(sign) - (beam[own_entries[sector][weak]] * z[weak].mT).sum()
-
-        return np.array(on_threads(at_point, self._factors(sectors, s)), complex)
-
-    def _factors(self, sectors: Integers, s: Complex) -> Iterator[tuple[int, Complex, Complex]]:
-        """For each point, its sector, the `_beams`, and the impedance by (line, felt side, excited side)."""
+    def differences(self, sectors: Integers, s: Complex) -> Iterator[LineMatrix]:
+        """1 - L at each point."""
         train = self.train
         for part in chunks(s.size, max(self.work, math.prod(self._layout)), _FACTOR_ENTRIES):
             these, points, blocks = sectors[part], s[part], {}
@@ -158,14 +133,14 @@ class ByLine:
                 entries = impedance(train, sector + train.repeats * distinct, points[these == sector, None])
                 blocks[sector] = iter(_by_wave(train, entries)[:, where, waves])
             for sector, beam in zip(these.tolist(), self._beams(points), strict=True):
-                yield sector, beam, next(blocks[sector])
+                yield LineMatrix(self._unknowns[sector], beam, next(blocks[sector]), self.size)
 
     def at_lines(self, sector: int, s: Complex, wave: int, places: Integers) -> tuple[Complex, Complex]:
         """As for `ByBunch`. The lines must be among those of the sector."""
         numbers = {line: k for k, line in enumerate(zip(*self.lines[sector], strict=True))}
         unknowns = np.array([2 * numbers[wave, place] + side for place in places for side in (0, 1)], np.intp)
         gather, moved = (
-            self._gathers[sector][:, unknowns],
+            self._unknowns[sector].gather[:, unknowns],
             np.zeros((s.size, self.size, unknowns.size), complex),
         )
         moved[:, : len(gather)] = [beam.take(gather) for beam in self._beams(s)]
@@ -176,7 +151,7 @@ class ByLine:
         train, channels = self.train, self._channels
         felt, excited = (part[:, channels] for part in train.ends)
         each = (excited @ train.responses(s) @ felt.mT).reshape(s.size, len(train.kinds), -1)
-        return (each.transpose(2, 0, 1) @ self._spectra).transpose(1, 0, 2).reshape(s.size, -1)
+        return (each.transpose(2, 0, 1).copy() @ self._spectra).transpose(1, 0, 2).reshape(s.size, -1)
 
     def harmonics(self, sector: int, motion: Complex) -> Real:
         """The power of a vector `motion` in each harmonic of the sector."""
@@ -193,15 +168,12 @@ class ByLine:
         return (2 * used[:, None] + np.arange(2)).ravel()
 
     @cached_property
-    def _wave_places(self) -> list[Integers]:
-        """For each line of each sector, the place of its wave among those that have a line."""
-        return [np.searchsorted(self._channels, 2 * waves) // 2 for waves, _ in self.lines]
-
-    @cached_property
     def _distances(self) -> Integers:
         """The differences between the places of two lines."""
-        differences = (np.subtract.outer(places, places).ravel() for _, places in self.lines)
-        return np.unique(np.concatenate(list(differences)) % self.train.slots)
+        met = np.zeros(self.train.slots, bool)
+        for _, places in self.lines:
+            met[np.subtract.outer(places, places)] = True
+        return np.flatnonzero(met)
 
     @property
     def _layout(self) -> tuple[int, int, int]:
@@ -222,37 +194,18 @@ class ByLine:
         return spectra
 
     @cached_property
-    def _gathers(self) -> list[Integers]:
-        """For each entry of L, its place among the `_beams`."""
-        gathers, numbers = [], np.zeros(self.train.slots, int)
-        numbers[self._distances] = np.arange(self._distances.size)
-        for (_, places), waves in zip(self.lines, self._wave_places, strict=True):
-            channel, place = (2 * waves[:, None] + np.arange(2)).ravel(), places.repeat(2)
-            pairs = channel[:, None] * self._channels.size + channel
-            gathers.append(pairs * self._distances.size + numbers[place[:, None] - place])
-        return gathers
-
-    @cached_property
-    def _own_entries(self) -> list[Integers]:
-        """The same for each line's own block, by (line, side, side)."""
-        return [np.einsum("iaib->iab", g.reshape(len(g) // 2, 2, len(g) // 2, 2)) for g in self._gathers]
-
-
-def _product(beam: Complex, z: Complex, gather: Integers) -> Complex:
-    """L from the entries `gather` of a `beam`, and the impedance `z` by (line, felt side, excited side)."""
-    loop = beam.take(gather)
-    mirror = z[:, [1, 0], [0, 1]].ravel()
-    swapped = loop[:, np.arange(len(loop)) ^ 1] * mirror if mirror.any() else None
-    loop *= z[:, [0, 1], [0, 1]].ravel()
-    return loop if swapped is None else np.add(loop, swapped, out=loop)
-
-
-def _difference(beam: Complex, z: Complex, gather: Integers, size: int, precision: type) -> Complex:
-    """1 - L with `size` rows, from the arguments of `_product`."""
-    matrix = _product(beam.astype(precision), -z.astype(precision), gather)
-    matrix = np.pad(matrix, (0, size - len(matrix))) if len(matrix) < size else matrix
-    matrix.flat[:: size + 1] += 1
-    return matrix
+    def _unknowns(self) -> list[Unknowns]:
+        """By sector."""
+        return [
+            Unknowns(
+                np.searchsorted(self._channels, 2 * waves[:, None] + np.arange(2)).ravel(),
+                places.repeat(2),
+                self.train.slots,
+                self._channels.size,
+                self._distances,
+            )
+            for waves, places in self.lines
+        ]
 
 
 def impedance(train: Train, harmonics: Integers, s: Array) -> Complex:

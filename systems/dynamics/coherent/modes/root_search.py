@@ -35,7 +35,7 @@ _BEHIND = 12
 """An uneven fill has so many such roots polished, besides two for each bunch."""
 _FEW_SECTORS = 64
 """With more, such roots are followed from the bunch's poles alone, which is twenty times as quick."""
-_CHUNK = 100_000
+_CHUNK = 30_000
 """So many impedances at a time stay in the processor's cache."""
 _NEGLIGIBLE_GAIN = 1e-3
 """A resonator with less loop gain at its peak has its root on its own pole, and both are left out."""
@@ -290,15 +290,13 @@ class RootSearch:
         mixed = self.loop.sectors if isinstance(self.loop, WithPeriodicGains) else sectors[:0]
         assert isinstance(loop, ByBunch)
         s = equation.bent(self._floor + 1j * np.union1d(heights, -heights))
-        responses, gains = train.responses(s)[:, 0], np.zeros(sectors.size)
-        for part in chunks(s.size, sectors.size * loop.work, _CHUNK):
+        # L is a sum of one matrix for each entry of the impedance, so its norm is that of far fewer numbers.
+        terms = train.responses(s) @ loop.patterns.reshape(-1, loop.size, loop.size)
+        mixing, gains = np.linalg.qr(terms.reshape(s.size, -1, loop.size**2).mT, "r"), np.zeros(sectors.size)
+        for part in chunks(s.size, sectors.size * len(loop.patterns), _CHUNK):
             with np.errstate(all="ignore"):
-                wakes = impedance(train, sectors, s[part, None]) @ loop.patterns
-            # With each sector's matrix as columns beside the next, all are one product at each point.
-            wakes = wakes.reshape(len(wakes), sectors.size, loop.size, loop.size).transpose(0, 2, 1, 3)
-            loops = responses[part] @ wakes.reshape(len(wakes), loop.size, -1)
-            squares = (loops.real**2 + loops.imag**2).reshape(wakes.shape).sum(axis=(1, 3))
-            gains = np.maximum(gains, np.sqrt(squares.max(axis=0)))
+                loops = mixing[part] @ impedance(train, sectors, s[part, None]).mT
+            gains = np.maximum(gains, np.sqrt((loops.real**2 + loops.imag**2).sum(axis=1).max(axis=0)))
         return np.union1d(np.flatnonzero(~(gains < _WEAK)), np.append(equation.poles.rows, mixed))
 
     def _below_floor(self, strong: Integers, known: Roots) -> tuple[Equation, Integers]:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .....blocks.core.arrays import Array, Complex, Integers, Real
+from .....blocks.core.arrays import Array, Complex, Integers, Real, chunks
 from ...stationary.binomial import line_shares
 from ...stationary.equilibrium import Equilibrium
 from ...stationary.interpolation import EvenInterpolant
@@ -28,6 +28,8 @@ _DETUNING = 0.1
 kind's bunches have both signs, and cancel in a coupled-bunch mode."""
 _NEAR = 0.05
 """A bunch within this share of another follows that one's roots in its own wake, and tries its basis."""
+_CHUNK = 100_000
+"""So many terms of the responses at a time stay in the processor's cache."""
 _WIDTHS = (1e-3, 0.1)
 """The width of the resonance, as a share of the frequency, is taken as γ/ω within these bounds."""
 
@@ -89,8 +91,11 @@ class Train:
             return np.where((s.imag < 0)[:, None, None, None], each[where].conj(), each[where])
         points, where = np.unique(s, return_inverse=True)
         steps, residues = self._terms
-        shares = 1 / (np.expm1(points * self.kinds[0].period)[:, None] - steps[:, None])
-        return (shares @ residues).transpose(1, 0, 2)[where].reshape(s.size, -1, self.ports, self.ports)
+        advances = np.expm1(points * self.kinds[0].period)[:, None]
+        each = np.empty((len(self.kinds), points.size, self.ports**2), complex)
+        for part in chunks(points.size, steps.size, _CHUNK):
+            each[:, part] = (1 / (advances[part] - steps[:, None])) @ residues
+        return each.transpose(1, 0, 2)[where].reshape(s.size, -1, self.ports, self.ports)
 
     @cached_property
     def phases(self) -> Complex:
