@@ -30,7 +30,7 @@ class _Circle(Contour):
 
 
 class _Periodic(Equation):
-    def contour(self, rows: Integers, lines: Real) -> Contour:
+    def contour(self, rows: Integers, lines: Real, beside: Contour | None = None) -> Contour:
         line, top = float(lines[0]), self.top
         # From the strip's lower edge, with the images of the poles beyond both edges.
         poles = np.add.outer(np.append(self.poles.s - line, top), 1j * top * np.array([-1, 1, 3]))

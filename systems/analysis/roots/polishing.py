@@ -12,6 +12,8 @@ _ITERATIONS = 14
 """A simple root takes two to five. One that takes more is left to the count."""
 _MOST_VECTORS = 20
 """Each takes a solution with the factors. A root amid many others needs about ten, and a lone one three."""
+_ASTRAY = 0.05
+"""A start is given up at a step of this share of the scale, if that is not even known to 1%."""
 _KEPT_ENTRIES = 3_000_000
 """So many entries of LU factors are kept at a time, which is 24 MB."""
 
@@ -79,6 +81,8 @@ def _polish_large(equation: Equation, starts: Roots) -> tuple[Complex, Array]:
         done = valid & (abs(steps) ** 2 / equation.tolerance + abs(doubts) < equation.same / 4)
         converged[index[done]] = True
         going = valid & ~done & ((iteration < 2) | (abs(steps) < 0.7 * before[index]))
+        # Far from all roots, none of them stands out in the linear problem.
+        going &= (abs(steps) < _ASTRAY * equation.scale) | (abs(doubts) < 0.01 * abs(steps))
         before[index] = abs(steps)
         if not (index := index[going]).size:
             break
@@ -130,4 +134,4 @@ class _LinearProblem:
             if doubt < max(1e-2 * abs(step) - 1, 1e-3 * abs(step), 1e-3):
                 self.vector, self.factors = share @ basis[:size] - direction, factors
                 break
-        return step, doubt
+        return step, float(doubt)

@@ -48,3 +48,16 @@ def test_a_neighbours_basis_serves_only_where_it_gives_the_bunchs_own_response()
         assert abs(other / one - 1).max() < 1e-3
         shared.append(beside.basis is first.basis)
     assert shared[0]
+
+
+@pytest.mark.parametrize("reach", [3, 80])
+def test_a_product_without_the_matrix_is_that_with_it(reach):
+    machine = maxiv(bunches=165)
+    main = replace(machine.stations["main"], controller=AmplitudePhaseLoop(PID(0.2), PID(0.6)))
+    train = make_train(bunch_model(replace(machine, stations={**machine.stations, "main": main}), "rigid"))
+    strong = np.zeros((2, train.slots), bool)
+    strong[0, np.arange(-reach, reach)] = strong[1, np.arange(-2, reach, 2)] = True
+    lines, sector, s = ByLine(train, [np.nonzero(strong)], 0), np.zeros(1, int), np.array([30 + 1000j])
+    vector = np.random.default_rng(0).normal(size=lines.size) + 0j
+    product = next(lines.differences(sector, s)).times(vector)
+    assert product == pytest.approx(vector - lines(sector, s)[0] @ vector, rel=1e-9)
