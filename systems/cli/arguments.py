@@ -8,7 +8,7 @@ import re
 import sys
 import traceback
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NoReturn
 
 from ..jobs.signals import stop_raised
@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return BAD_INPUT
     try:
-        with stop_raised():
+        with stop_raised(), _bars(arguments):
             lost_output.clear()
             status = _dispatch(arguments)
     except KeyboardInterrupt:
@@ -91,6 +91,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f"ringloop: the output could not be printed: {lost_output[0]}", sys.stderr)
         return BAD_INPUT
     return status
+
+
+def _bars(arguments: argparse.Namespace) -> AbstractContextManager[None]:
+    if not getattr(arguments, "quiet", False):
+        return nullcontext()
+    from ..display.progress import no_unasked_bars
+
+    return no_unasked_bars()
 
 
 def _dispatch(arguments: argparse.Namespace) -> int:

@@ -12,6 +12,7 @@ from ...blocks import Block
 from ...blocks.core import checks
 from ..analysis.margins.margins import Margins, margins
 from ..analysis.verdicts import Judged, Verdict
+from ..display.activity import shows_progress
 from ..display.tables import Table, Tabulated, quantity
 from ..dynamics.coherent.modes.modes import modes
 from ..dynamics.coherent.modes.result import Modes
@@ -185,6 +186,7 @@ class Check(Judged, Tabulated):
         return ("stable", gain + down, phase, delay, f"{found.modulus:.3g}")
 
 
+@shows_progress
 def check(
     machine: Machine,
     sources: Mapping[str, Noise] | None = None,

@@ -14,6 +14,7 @@ from ...blocks import Block, Gain, TransferFunction, parallel, series
 from ...blocks.core import checks
 from ...blocks.core.arrays import Complex, Integers, Real
 from ..analysis.verdicts import Judged, Verdict
+from ..display.activity import shows_progress
 from ..display.tables import Table, Tabulated, quantity
 from ..dynamics.coherent.coupling import with_test_beam
 from ..dynamics.coherent.modes.formulas import dipole_frequency
@@ -95,6 +96,7 @@ class DamperDesign(Judged, Tabulated):
         )
 
 
+@shows_progress
 def design_damper(
     machine: Machine, name: str, damping_time: float, mode: int | Iterable[int] = 0
 ) -> DamperDesign:

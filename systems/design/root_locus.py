@@ -12,6 +12,7 @@ from ...blocks.core.block import Block, BlockLike, as_block, feedback, is_block_
 from ..analysis.margins.stability import stability
 from ..analysis.poles.poles import Poles, poles
 from ..analysis.verdicts import Verdict
+from ..display.activity import shows_progress
 from ..display.tables import Table, Tabulated, quantity
 from ..machine.machine import Machine
 from ..machine.parameters import with_parameters
@@ -56,6 +57,7 @@ class RootLocus(Tabulated):
         return Table("Root locus", (self.parameter, "verdict", "growth rate (1/s)", "frequency"), rows)
 
 
+@shows_progress
 def root_locus(
     system: "BlockLike | Station | Machine | Callable[[float], BlockLike]",
     values: ArrayLike,

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...blocks.core import checks
+from ..display.activity import shows_progress, stage
 from ..display.tables import Table, Tabulated
 from ..dynamics.coherent.modes.modes import Modes, modes
 from ..dynamics.coherent.modes.names import aside
@@ -69,6 +70,7 @@ class Threshold(Tabulated):
         return Table(f"{state.capitalize()} {where}. Beyond it, {self.reason}.", (), ())
 
 
+@shows_progress
 def threshold(
     machine: Machine | Callable[[float], Machine],
     parameter: str | Callable[..., Machine] = "current",
@@ -139,6 +141,7 @@ def threshold(
 
     @cache
     def modes_at(value: float) -> Modes | None:
+        stage(f"{parameter} = {value:.4g}")
         try:
             return modes(build(value), **options)
         except NotSettled as error:

@@ -4,8 +4,9 @@ import math
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 from tqdm import TqdmWarning
@@ -20,12 +21,60 @@ _NOTICEABLE, _TICK = 2.0, 0.5
 """In s: the wait after which a `passing_bar` appears, and the time from one drawing of it to the next."""
 _LONGEST_DRAWING = 2.0
 """In s. A bar that Ctrl-C broke into may have kept tqdm's lock, and no later call must hang on that."""
+_allowed: ContextVar[bool] = ContextVar("bars allowed", default=True)
 
 
 def tqdm(*arguments: Any, **options: Any) -> _text_bar:
     """A progress bar that suits where the standard error goes. The arguments are those of `tqdm.tqdm`."""
-    on_screen = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return (_screen_bar if on_screen else _LogLines)(*arguments, **options)
+    return (_screen_bar if _on_screen() else _LogLines)(*arguments, **options)
+
+
+def _on_screen() -> bool:
+    with suppress(AttributeError, ValueError):  # There is no standard error, or it is closed.
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    return False
+
+
+@contextmanager
+def no_unasked_bars() -> Iterator[None]:
+    """For work that has its own bar or was told to have none, and calls functions that would show one."""
+    token = _allowed.set(False)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+
+
+def may_show_unasked() -> bool:
+    """Whether a call that has no option for it may show a bar: on a screen, and not from the background."""
+    return _allowed.get() and threading.current_thread() is threading.main_thread() and _on_screen()
+
+
+@contextmanager
+def late_bar(text: Callable[[], str]) -> Iterator[None]:
+    """A `passing_bar` with this changing `text`, which is not even made until it is due.
+
+    In a notebook each bar is a few widgets, and a loop of quick calls would make thousands.
+    """
+    ended = threading.Event()
+
+    def draw() -> None:
+        if ended.wait(_NOTICEABLE):
+            return
+        with passing_bar(text(), True) as bar:
+            if not bar.disable:
+                bar.start_t -= _NOTICEABLE
+                while not ended.wait(_TICK / 2):
+                    bar.desc = text()
+
+    drawing = threading.Thread(target=draw, daemon=True)
+    try:
+        drawing.start()
+        yield
+    finally:
+        ended.set()
+        if drawing.is_alive():
+            drawing.join(2 * _LONGEST_DRAWING)
 
 
 @contextmanager
@@ -57,7 +106,8 @@ def passing_bar(description: str, shown: bool, **options: Any) -> Iterator[_text
     try:
         if not bar.disable:
             clock.start()
-        yield bar
+        with no_unasked_bars():
+            yield bar
     finally:
         ended.set()
         if clock.is_alive():

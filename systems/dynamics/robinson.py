@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...blocks.core import checks
+from ..display.activity import shows_progress
 from ..machine.beam_impedance import BeamImpedance
 from ..machine.machine import Machine
 from ..machine.operating_point import detuning_at, station_point
@@ -67,6 +68,7 @@ def dc_robinson(source: Machine | Equilibrium, feedback: bool = True) -> DCRobin
     return _criterion(machine, fill.current, factors, feedback)
 
 
+@shows_progress
 def dc_robinson_threshold(machine: Machine, feedback: bool = True) -> float:
     """The least total current at which point bunches fail `dc_robinson`.
 

@@ -15,6 +15,7 @@ import loky
 import psutil
 
 from ...blocks.core import checks
+from ..display.progress import no_unasked_bars
 from .limits import usable_cores
 from .process_state import all_warnings_held, one_blas_thread
 from .signals import ignore_stop_signals, starting_workers, stop_deferred
@@ -121,7 +122,7 @@ def _unpack_and_call(packed: bytes, argument: Any) -> Outcome | None:
 
 def call_here(function: Callable[[Any], Any], argument: Any) -> Outcome | None:
     """None stands for an interrupt, which not every executor can carry as an exception."""
-    with one_blas_thread(), all_warnings_held() as held:
+    with one_blas_thread(), no_unasked_bars(), all_warnings_held() as held:
         try:
             outcome = Outcome(function(argument))
         except KeyboardInterrupt:

@@ -2,6 +2,7 @@ import io
 import signal
 import sys
 import threading
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,7 @@ from processes import usual_signals
 from small_machines import ideal
 
 from ringloop.blocks import FIR
-from ringloop.systems import grow_damp, simulate, track
+from ringloop.systems import Fill, check, grow_damp, modes, petra4, scan, simulate, threshold, track
 from ringloop.systems.display import progress
 
 
@@ -53,11 +54,20 @@ def watch(monkeypatch, cue):
     return terminal
 
 
+def gapped(bunches):
+    machine = petra4()
+    return replace(machine, fill=Fill.train(machine.ring, bunches, 0.2, 2 if bunches > 192 else 20))
+
+
 @pytest.mark.parametrize(
     ("cue", "call"),
     [
         ("simulate: ", lambda: simulate(FIR(np.ones(400), 1), np.ones(2_000_000))),
         ("track: finding the steady state", lambda: track(ideal(), 10**6, 10_000)),
+        ("equilibrium, 100% of the current", lambda: modes(gapped(1870))),
+        ("check; modes, level 1, bunch", lambda: check(gapped(187))),
+        ("threshold, current = 0.2; modes", lambda: threshold(gapped(186))),
+        pytest.param(" matrices", lambda: modes(gapped(185)), marks=pytest.mark.slow),
         pytest.param("round 1 of at most", lambda: grow_damp(ideal(), 0, 50_000), marks=pytest.mark.slow),
     ],
 )
@@ -77,8 +87,22 @@ def test_a_bar_that_is_not_wanted_writes_nothing(monkeypatch):
     assert terminal.getvalue() == ""
 
 
+def test_the_points_of_a_scan_have_no_bars_of_their_own(monkeypatch):
+    terminal = watch(monkeypatch, "never")
+    scan(petra4(), {"comb_gain": [4, 5]}, workers=0, progress=False)
+    assert terminal.getvalue() == ""
+
+
+def test_a_log_gets_no_line_from_a_call_that_cannot_be_told_to_write_none(monkeypatch):
+    watch(monkeypatch, "never").isatty = lambda: False
+    monkeypatch.setattr(progress._LogLines, "_next_line", 0)
+    modes(petra4())
+    assert sys.stderr.getvalue() == ""
+
+
 def test_a_quick_call_writes_nothing(monkeypatch):
     terminal = watch(monkeypatch, "never")
     monkeypatch.setattr(progress, "_NOTICEABLE", 3600)
     simulate(FIR(np.ones(400), 1), np.ones(100_000))
+    modes(petra4())
     assert terminal.getvalue() == ""

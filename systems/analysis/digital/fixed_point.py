@@ -7,6 +7,7 @@ from ....blocks.core import checks
 from ....blocks.core.block import BlockLike, single_ported
 from ....blocks.core.checks import Seconds
 from ....blocks.core.netlist import Netlist
+from ...display.activity import shows_progress
 from .accuracy import ANOTHER_FILTER, SAME_FILTER, Reference
 from .layout import InSections, Layout, layout_of
 from .section import Section
@@ -77,6 +78,7 @@ class FixedPoint(InSections):
             )
 
 
+@shows_progress
 def quantize(block: BlockLike, sample_time: float, bits: int) -> Block:
     """A filter as cascaded sections with rounded coefficients, which is a block like any other.
 

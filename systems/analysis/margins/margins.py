@@ -11,6 +11,7 @@ from ....blocks.core.arrays import Array, Real
 from ....blocks.core.block import Block, BlockLike, feedback, single_ported
 from ....blocks.core.evaluation import SampledLoop, transfer_matrix
 from ....blocks.core.realization import DELAY, DIFFERENTIATOR, INTEGRATOR, Realization, total_delay
+from ...display.activity import shows_progress
 from ...display.tables import Table, Tabulated, quantity
 from ..poles.characteristic import FEW_SAMPLES, apparent_delay
 from ..poles.difference import common_step
@@ -117,6 +118,7 @@ class Margins(Judged, Tabulated):
         return Table(title, ("margin", "value", "at"), shown, note)
 
 
+@shows_progress
 def margins(loop: BlockLike) -> Margins:
     """The verdict and the margins of the loop that closes on 1 + `loop`.
 

@@ -8,6 +8,7 @@ from ....blocks.core.block import Block, BlockLike, Circuit, as_block
 from ....blocks.core.linear_form import cut_at_sweeps
 from ....blocks.core.realization import Realization
 from ....blocks.core.steady import small_signal
+from ...display.activity import shows_progress
 from ...display.tables import Table, Tabulated, quantity
 from ..poles.characteristic import Characteristic, factors
 from ..poles.counting import count_right_of, moving_average_poles, poles_at_carrier
@@ -64,6 +65,7 @@ _STABLE_AVERAGE = Stability(
 )
 
 
+@shows_progress
 def stability(system: BlockLike) -> Stability:
     """Whether a block or a whole diagram is stable as it is wired. No loop is closed around it.
 

@@ -12,6 +12,7 @@ from ....blocks.core import checks
 from ....blocks.core.arrays import Array
 from ....blocks.core.block import BlockLike, as_block, feedback
 from ....blocks.core.realization import total_delay
+from ...display.activity import shows_progress
 from ...display.tables import Table, Tabulated, quantity
 from .counting import moving_average_poles
 from .derivatives import characteristics
@@ -73,6 +74,7 @@ class Poles(Tabulated):
         return Table(title, ("growth rate (1/s)", "frequency"), rows, limited * math.isfinite(self.searched))
 
 
+@shows_progress
 def poles(system: BlockLike, count: int = 10, closed: bool = False) -> Poles:
     """The least damped poles of a block or a diagram, with exact delays.
 

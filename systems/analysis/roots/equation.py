@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ....blocks.core.arrays import Array, Complex, Integers, Real, chunks
+from ...display.activity import counted
 from ...jobs.threads import on_threads
 from .contours import Contour, adaptive_contour, graded_heights, heights_around
 from .large_matrices import LARGE, Matrix, Stored, approximate_factors, log_determinant_to_count, probe
@@ -116,9 +117,8 @@ class Equation:
 
     def differences(self, rows: Integers, s: Complex) -> Iterator[Matrix]:
         """The return difference 1 - L at one point after the other."""
-        if self.large is not None:
-            return self.large.differences(rows, s)
-        return (Stored(matrix) for part in self._stacked_differences(rows, s) for matrix in part)
+        stored = (Stored(matrix) for part in self._stacked_differences(rows, s) for matrix in part)
+        return counted(self.large.differences(rows, s) if self.large else stored, "matrices")
 
     def _stacked_differences(self, rows: Integers, s: Complex) -> Iterator[Complex]:
         """The same by (point, size, size), for some of the points at a time."""

@@ -8,10 +8,12 @@ from ....blocks.core.block import is_block_like, single_ported
 from ...analysis.fits.curves import as_measured, fit_curve
 from ...analysis.fits.result import Fit
 from ...analysis.fits.unknowns import checked_start
+from ...display.activity import shows_progress
 from ...machine.station.station import Station
 from .station import fit_station
 
 
+@shows_progress
 def fit(
     model: Callable[..., Block] | Station,
     measured: MeasuredResponse,

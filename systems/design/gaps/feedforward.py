@@ -9,6 +9,7 @@ from typing import Any, Literal
 from ....blocks import GainCurve, Generator, NoSteadyState
 from ....blocks.core import checks
 from ....blocks.core.arrays import Integers
+from ...display.activity import shows_progress
 from ...display.tables import quantity
 from ...dynamics.stationary.clipping import clipping_limits
 from ...dynamics.stationary.equilibrium import equilibrium
@@ -38,6 +39,7 @@ _GAIN = 0.003
 """Under a limit, the search ends when a step changes the voltage's unevenness by less than this share."""
 
 
+@shows_progress
 def with_gap_feedforward(
     machine: Machine,
     name: str | Iterable[str],

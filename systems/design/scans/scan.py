@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ....blocks.core import checks
-from ...display.progress import tqdm
+from ...display.progress import no_unasked_bars, tqdm
 from ...dynamics.coherent.modes.modes import modes
 from ...jobs.lock import sole_writer
 from ...jobs.signals import stop_deferred, stop_raised
@@ -37,6 +37,7 @@ _MOST_WARNINGS = 5
 """Distinct ones that are repeated to the user. All are kept in the result."""
 
 
+@no_unasked_bars()
 def scan(
     machine: Machine,
     grid: Mapping[str, ArrayLike],

@@ -6,7 +6,7 @@ from typing import Any
 from ....blocks.core import checks
 from ...analysis.margins.margins import Margins
 from ...analysis.verdicts import Judged, Verdict
-from ...display.progress import tqdm
+from ...display.progress import no_unasked_bars, tqdm
 from ...display.tables import Table, Tabulated, quantity
 from ...dynamics.coherent.modes.modes import Modes, modes
 from ...dynamics.coherent.modes.names import aside
@@ -70,6 +70,7 @@ class CornerCheck(Judged, Tabulated):
         return Table("Over the corners", ("quantity", "at worst", "corner"), rows, note)
 
 
+@no_unasked_bars()
 def check_corners(
     machine: Machine,
     corners: Corners,

@@ -14,7 +14,7 @@ from ....blocks.core import checks
 from ....blocks.core.steady import NoSteadyState
 from ...analysis.margins.margins import margins
 from ...analysis.margins.stability import stability
-from ...display.progress import tqdm
+from ...display.progress import no_unasked_bars, tqdm
 from ...display.tables import Table, Tabulated, quantity
 from ...dynamics.coherent.modes.modes import modes
 from ...dynamics.coherent.modes.names import aside
@@ -94,6 +94,7 @@ class Tolerances(Tabulated):
 _ENDS = {"loop": "loop unstable", "beam": "beam unstable", "undecided": "undecided", "none": "end of search"}
 
 
+@no_unasked_bars()
 def tolerances(
     machine: Machine,
     drifts: str | Iterable[str] = DRIFTS,

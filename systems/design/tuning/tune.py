@@ -9,7 +9,7 @@ import numpy as np
 from ....blocks.core import checks
 from ....blocks.core.arrays import Real
 from ....blocks.core.steady import NoSteadyState
-from ...display.progress import tqdm
+from ...display.progress import no_unasked_bars, tqdm
 from ...dynamics.coherent.bunch.models import SELF_CONSISTENT
 from ...dynamics.coherent.modes.modes import Modes, modes
 from ...dynamics.coherent.noise.budget import budget_with_modes
@@ -35,6 +35,7 @@ _NO_REJECTION = 1e-6
 """The goal where a loop amplified disturbances, so that any loop meets it."""
 
 
+@no_unasked_bars()
 def tune(
     machine: Machine,
     free: Free = None,

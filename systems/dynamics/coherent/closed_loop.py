@@ -11,6 +11,7 @@ from ....blocks.core import checks
 from ....blocks.core.block import Circuit, Sampled
 from ....blocks.core.netlist import Netlist
 from ...diagram.diagram import Diagram, Terminal, Wired
+from ...display.activity import shows_progress
 from ...machine.machine import Machine
 from ...machine.noise.inputs import machine_inputs, station_ports
 from ...machine.operating_point import StationPoint
@@ -53,6 +54,7 @@ class _ClosedLoop(Diagram):
         return outline
 
 
+@shows_progress
 def machine_diagram(machine: Machine, model: str | None = None, sampled: bool = False) -> Diagram:
     """The small-signal diagram of all stations, closed through the beam, about the equilibrium.
 

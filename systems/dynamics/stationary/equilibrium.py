@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ....blocks.core import checks
 from ....blocks.core.arrays import Array, Complex
+from ...display.activity import shows_progress
 from ...display.tables import Table, Tabulated, quantity
 from ...jobs.process_state import one_blas_thread
 from ...machine.machine import ByStation, Machine, rf_voltages
@@ -168,6 +169,7 @@ class Equilibrium(Tabulated):
         )
 
 
+@shows_progress
 def equilibrium(machine: Machine) -> Equilibrium:
     """The stationary beam for any fill, with the loops closed and the wake inside each bunch.
 

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....blocks.core.arrays import Complex, Real
+from ...display.activity import stage
 from .binomial import falloff, line_shares, lost_shares, matched_edge
 from .induced import BeamLoading, Field, OnGrid
 from .wells import FEW_BUNCHES, TRAPPING_BARRIER, NoWell, Wells, driven_bottom, find_wells, inner_barriers
@@ -115,6 +116,7 @@ class Trial:
         # Importing scipy takes longer than most equilibria, so it waits until one has to be solved.
         from scipy.sparse.linalg import LinearOperator, lgmres
 
+        stage(f"{self.strength:.0%} of the current, error {self.error:.0e}")
         roots, lose = self._answer(self.strength / (1 + inertia))
 
         def jacobian(weighted: Real) -> Real:

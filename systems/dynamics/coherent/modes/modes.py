@@ -6,6 +6,7 @@ import numpy as np
 
 from .....blocks.core import checks
 from ....analysis.verdicts import Verdict
+from ....display.activity import shows_progress
 from ....jobs.threads import threads_in_place_of_blas
 from ....machine.machine import Machine
 from ....machine.wakes import cavity_error, envelope_limits, wake_limits
@@ -22,6 +23,7 @@ from .result import Modes
 from .static_limit import LEAST_FOCUSING, is_at_static_limit
 
 
+@shows_progress
 def modes(
     machine: Machine,
     model: str | None = None,

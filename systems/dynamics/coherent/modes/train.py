@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from .....blocks.core.arrays import Array, Complex, Integers, Real, chunks
+from ....display.activity import stage
 from ...stationary.binomial import line_shares
 from ...stationary.equilibrium import Equilibrium
 from ...stationary.interpolation import EvenInterpolant
@@ -134,6 +135,7 @@ def make_train(model: BunchModel, level: int = 1, finer: Train | None = None) ->
         return list(known.values())[distances.argmin()] if (distances < _NEAR).any() else None
 
     for index in examples.tolist():
+        stage(f"level {level}, bunch {len(kinds) + 1} of {examples.size}")
         like = finer.kinds[finer.kind[index]] if finer else nearest(counted, index)
         basis = nearest(bases, index)
         kinds.append(bunch := model.bunch(index, level, like, basis))
@@ -145,6 +147,7 @@ def make_train(model: BunchModel, level: int = 1, finer: Train | None = None) ->
         frequency = model.frequency if state is None else slip_speed(ring) / length.min()
         feedback = filter_matrices(machine.feedback, ring, frequency)
         kinds = [bunch.with_feedback(ring, feedback) for bunch in kinds]
+    stage(f"level {level}, roots")
     return Train(coupling, size // count, kinds, kind, currents[:count], centroid[:count], slot[:count])
 
 

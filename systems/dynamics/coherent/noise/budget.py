@@ -8,6 +8,7 @@ import numpy as np
 
 from .....blocks.core import checks
 from .....blocks.core.arrays import Complex, Real
+from ....display.activity import shows_progress
 from ....display.tables import quantity
 from ....machine.machine import Machine
 from ....machine.noise.inputs import machine_inputs
@@ -39,6 +40,7 @@ class NoBudget(ValueError):
     """The machine is not known to be stable, or its jitter has no finite value."""
 
 
+@shows_progress
 def noise_budget(
     machine: Machine, sources: Mapping[str, Noise], band: Band = None, *, model: str | None = None
 ) -> "xr.Dataset":

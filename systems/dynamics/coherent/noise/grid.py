@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .....blocks.core.arrays import Array, Complex, Real
+from ....display.activity import stage
 
 _POINTS_A_DECADE = 6
 """Of the first grid. Each of its steps is halved at least once."""
@@ -73,6 +74,7 @@ def refined(
         if that does not come down to the tolerance.
     """
     frequency = np.insert(grid, np.arange(1, grid.size), (grid[:-1] + grid[1:]) / 2)
+    stage(f"noise at {frequency.size} frequencies")
     gain = gains(frequency)
     for _ in range(_ROUNDS):
         # Each panel is two steps. Its middle is compared with the power law through its ends.
@@ -96,5 +98,6 @@ def refined(
         ):
             break
         frequency = np.insert(frequency, steps + 1, middles)
+        stage(f"noise at {frequency.size} frequencies")
         gain = np.insert(gain, steps + 1, gains(middles), axis=0)
     return frequency, gain, math.inf
