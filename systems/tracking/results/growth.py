@@ -1,5 +1,6 @@
 """The coupled-bunch modes in a run's records: their numbers, their amplitudes and their growth rates."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -186,6 +187,8 @@ def _orbit(run: xr.Dataset, times: Array, energies: Array) -> tuple[Array, Array
 def rate_text(rate: float, uncertainty: float) -> str:
     """A rate and its uncertainty, both in 1/s, with the digits that this warrants."""
     digits = 0 if uncertainty >= 3 else 2
+    if 0 < uncertainty < 0.005:  # With two digits it would read as zero.
+        digits = min(-math.floor(math.log10(uncertainty)), 6)
     return f"{rate:.{digits}f} ± {uncertainty:.{digits}f} 1/s"
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from small_machines import LENGTH, RING, TURN, ideal
 
 from ringloop.systems import Fill, Kick, growth_rates, mode_amplitudes, modes, track, verdict
+from ringloop.systems.tracking.results.growth import rate_text
 
 
 def test_mode_m_over_2_is_labelled_as_in_modes_and_found_by_either_sign():
@@ -117,3 +118,8 @@ def test_a_faster_mode_leads_unless_it_is_a_harmonic_of_the_largest(other, leade
     found = verdict(run)
     assert found.mode == leader
     assert found.growth_rate * TURN == pytest.approx(5e-3 if leader == 5 else 8.5e-3, rel=0.02)
+
+
+def test_a_small_uncertainty_does_not_read_as_zero():
+    assert rate_text(-50.4312, 0.0031) == "-50.431 ± 0.003 1/s"
+    assert rate_text(-50.4312, 0.031) == "-50.43 ± 0.03 1/s"
