@@ -26,7 +26,6 @@ def test_a_quoted_line_must_have_the_printed_words_and_numbers():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # As Python does for a user, and pytest does not.
 def test_the_tutorial_prints_what_it_quotes_and_writes_what_it_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     output = ""

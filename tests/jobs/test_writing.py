@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import io
 import os
 import resource
 import signal
@@ -48,8 +49,10 @@ def contents():
 
 
 def command(*arguments):
-    if main([*map(str, arguments), "--overwrite"]) == 2:
-        raise OSError("out")
+    # Not into pytest's own files, which would be full too.
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        if main([*map(str, arguments), "--overwrite"]) == 2:
+            raise OSError("out")
 
 
 def slow(writer, name):
