@@ -13,6 +13,7 @@ import time
 import warnings
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from random_machines import Drawn, draw
 from random_plants import draw_plant
 from threadpoolctl import threadpool_limits
 
-from ringloop.systems import NoRoot, grow_damp, track, verdict
+from ringloop.systems import GrowDamp, Machine, Mode, NoRoot, grow_damp, track, verdict
 from ringloop.systems.machine.machine import time_scale
 
 PARTICLES = 48_000
@@ -60,7 +61,43 @@ class Outcome(NamedTuple):
     def rate_agrees(self) -> bool:
         """A root that could not be measured does not agree. Without damping, theory gives any decay as 0."""
         measured = np.maximum(self.measured, 0) if self.uncertainty else self.measured
-        return bool(abs(measured - self.rate) <= 0.05 * abs(self.rate) + 0.05 + self.uncertainty)
+        return bool(abs(measured - self.rate) <= _tolerance(self.rate) + self.uncertainty)
+
+
+def _tolerance(rate: float) -> float:
+    """Both are in damping rates."""
+    return 0.05 * abs(rate) + 0.05
+
+
+def _least_damped(machine: Machine, predicted: Mode, particles: int) -> GrowDamp:
+    """The mode's least damped root in tracking, from a kick and, if that leaves a doubt, from a drive.
+
+    A kick may hardly start the predicted root, so the drive is at its frequency. Nothing is taken from its
+    rate. If the two find different roots the less damped one counts, and else the more precise measurement.
+    """
+    scale, damped = time_scale(machine), machine.ring.is_damped
+    tolerance, options = _tolerance(predicted.growth_rate * scale) / scale, {"threads": 1, "progress": False}
+    measure = partial(grow_damp, machine, predicted.mode, precision=0.015 if damped else 0.1, **options)
+    root, frequency = None, None
+    for drive in (None, predicted.frequency) if damped else (None,):
+        with suppress(NoRoot):
+            new = measure(particles, frequency=drive)
+            apart = new.growth_rate - root.growth_rate if root else math.inf
+            is_same = root is not None and abs(apart) < 3 * math.hypot(new.uncertainty, root.uncertainty)
+            if new.uncertainty < root.uncertainty if is_same else apart > 0:
+                root, frequency = new, drive
+        if root and root.converged and abs(root.growth_rate - predicted.growth_rate) < tolerance:
+            break
+    if root is None:
+        raise NoRoot
+    # More particles are taken for as long as the measurement's own error is too large to decide.
+    # A fast growth ends its run soon, so it can afford most.
+    for factor in (4, 16) if predicted.growth_rate * scale > 1 else (4,):
+        decides = root.uncertainty < tolerance / 2 if damped else root.growth_rate <= -3 * root.uncertainty
+        if root.converged or decides:
+            break
+        root = measure(factor * particles, frequency=frequency)
+    return root
 
 
 def compare(drawn: Drawn) -> Outcome:
@@ -68,12 +105,7 @@ def compare(drawn: Drawn) -> Outcome:
     scale, particles = time_scale(machine), PARTICLES // machine.fill.bunches
     (mode, rate, _), damped = found.fastest, machine.ring.is_damped
     try:
-        # More particles are taken for as long as the measurement's own error is too large to decide.
-        # A fast growth ends its run soon, so it can afford most.
-        for factor in (1, 4, 16) if rate * scale > 1 else (1, 4):
-            root = grow_damp(machine, mode, factor * particles, threads=1, precision=0.015 if damped else 0.1)
-            if root.converged or not (damped or root.growth_rate > -3 * root.uncertainty):
-                break
+        root = _least_damped(machine, found.fastest, particles)
         measured = root.growth_rate * scale, root.uncertainty * scale
         # A cavity's own slow decay is listed but not shown as the beam's. Tracking may see either root, and
         # its records alias the cavity's frequency, so the rate says which it was.

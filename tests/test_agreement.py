@@ -1,11 +1,12 @@
 """Theory against tracking, on the first twenty machines of benchmarks/agreement.py."""
 
 import importlib
+import math
 from pathlib import Path
 
 import pytest
 
-from ringloop.systems import track, verdict
+from ringloop.systems import grow_damp, track, verdict
 
 
 @pytest.mark.slow
@@ -36,3 +37,26 @@ def test_a_root_that_a_slow_sampler_leaves_alone_stays_with_its_own_mode(monkeyp
     machine, _, found = importlib.import_module("random_machines").draw(7069)
     assert (found.fastest.mode, (found.roots.real > 0).sum()) == (-1, 2)
     assert found.growth_rate[0] * machine.ring.damping_time == pytest.approx(0.32, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "frequency"),
+    [(7212, 0), (7132, None)],
+    ids=["a tuner's, which takes a drive", "one that shows in the centroid alone"],
+)
+def test_a_weakly_started_root_is_measured(seed, frequency, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    machine, _, found = importlib.import_module("random_machines").draw(seed)
+    root = grow_damp(machine, 0, 6000, frequency=frequency, precision=0.05)
+    assert root.growth_rate == pytest.approx(found.growth_rate[0], abs=0.05 / machine.ring.damping_time)
+
+
+@pytest.mark.slow
+def test_a_stride_does_not_change_the_sign_of_a_rate(monkeypatch):
+    """At its usual stride this machine decays at 0.008 damping rates, and at a stride of 1 it does not."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    machine = importlib.import_module("random_machines").draw(7195).machine
+    chosen, every_turn = (grow_damp(machine, 0, 4000, stride=stride) for stride in ("auto", 1))
+    error = math.hypot(chosen.uncertainty, every_turn.uncertainty)
+    assert abs(chosen.growth_rate - every_turn.growth_rate) < 3 * error

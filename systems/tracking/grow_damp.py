@@ -1,31 +1,22 @@
-"""A coupled-bunch mode's least damped root, measured by tracking as operators measure it on a machine.
+"""A coupled-bunch mode's least damped root, measured by tracking as operators measure it on a machine."""
 
-The beam's linear response comes from pairs of runs that share their random numbers, and are kicked in
-opposite directions. Half their difference has neither the shot noise of the macroparticles, nor the noise and
-ripple of the stations, nor any even power of the kick.
-"""
-
-import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ...blocks.core import checks
-from ...blocks.core.arrays import Array, Real
 from ..display.progress import passing_bar
 from ..display.tables import Table, Tabulated, quantity
 from ..dynamics.stationary.equilibrium import Equilibrium, equilibrium
 from ..jobs.limits import usable_cores
 from ..jobs.process_state import one_blas_thread
 from ..machine.machine import Machine, time_scale
-from .engine import Engine
 from .options import DAMPING_TIMES
-from .plan import Plan, plan_for
-from .ranks import Ranks
+from .paired_runs import WANTED_RECORDS, PairedRuns, Response, rms_frequencies
+from .plan import plan_for
 from .results.growth import rate_text
 from .results.response_fit import LEAST_RECORDS, NoRoot, least_damped_root, records_above_noise
 from .rf.station_circuit import unsettled_loops
@@ -37,8 +28,6 @@ the most would cost as much as more particles, which also keep the shot noise li
 _KICKS = (0.002, 0.02, 0.06)
 """In bunch lengths. The first runs take the middle one. The smallest leaves a growing mode more room, and the
 largest keeps a decaying one above the noise for longer."""
-_UNDAMPED_KICKS = 0.05
-"""Without damping the kicks are this share of those, since the response is linear only while it is small."""
 _LEAST_PERIODS, _MOST_PERIODS = 4, 150
 """Of the synchrotron oscillation, in the default run: enough to tell roots apart, and a bound on the time."""
 _EXTENSION = 2.5
@@ -46,17 +35,9 @@ _EXTENSION = 2.5
 long to grow as far, and two close roots may need it to beat."""
 _MOST_ROUNDS = 6
 """Of runs. Two or three find the kick and the length, and three more bring the most pairs."""
-_PHASE_STEP = 0.4
-"""The most synchrotron phase in rad between records, which leaves the seventh multipole unaliased."""
-_WANTED_RECORDS = 150
-"""At least. The pencil then has room for a few dozen roots."""
-_MULTIPOLE_SHARES = np.array([0.7, 0.8, 0.5, 0.3, 0.15])
-"""The shares of the kick from monopole to octupole. Higher ones rarely last longest, and add noise."""
-_LINEAR_UP_TO = 0.07
-"""The rms motion, in bunch lengths, at which a rate has changed by a few percent in the flattest wells."""
-_UNDAMPED_LINEAR_UP_TO = 0.01
-"""The same for the response of a bunch without damping. A mode that grows at a fifth of the spread of
-frequencies traps the particles that keep step with it at about 0.03 lengths."""
+_STRIDE_ERROR, _SHORTER = 0.03, 4
+"""A stride can move a rate by this share of the damping rate. A smaller rate would have no certain sign, so
+it is measured again with a stride so many times shorter. The error goes as the stride's square."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,17 +82,6 @@ class GrowDamp(Tabulated):
         return Table(f"Mode {self.mode}, measured over {self.turns} turns of tracking", (), rows, note)
 
 
-class _Response(NamedTuple):
-    """Half the differences of the pairs by (pair, record, bunch, moment), at every `interval` turns.
-
-    The moments are those of `Bunches.multipoles`. `cut_short` is whether the motion outgrew the linear range.
-    """
-
-    moments: Real
-    interval: int
-    cut_short: bool
-
-
 def grow_damp(
     machine: Machine,
     mode: int,
@@ -122,6 +92,7 @@ def grow_damp(
     threads: int | None = None,
     stride: int | str = "auto",
     precision: float = 0.01,
+    frequency: float | None = None,
     progress: bool = True,
 ) -> GrowDamp:
     """Measure the least damped root of a coupled-bunch mode by tracking, whether it grows or decays.
@@ -151,10 +122,15 @@ def grow_damp(
     threads : int, optional
         By default all cores. The result does not depend on it.
     stride : int or "auto"
-        As in `track`.
+        As in `track`. "auto" is shortened for a rate so near 0 that the stride could change its sign.
     precision : float
         The goal for the rate's error, statistical and systematic together, as a share of the rate's size plus
         the radiation damping rate. Without damping, 33 synchrotron periods stand for the damping time.
+    frequency : float, optional
+        In Hz above the mode's revolution lines. With it the mode is not kicked once, but driven at this
+        frequency and then left alone. That strongly starts a root within a few damping rates of it, even one
+        that a kick hardly starts, such as a tuner's at 0 Hz. The result is still the least damped root that
+        shows, at whatever frequency.
     progress : bool
         Show how far it has come if it takes more than a few seconds.
 
@@ -175,23 +151,26 @@ def grow_damp(
     threads = usable_cores() if threads is None else checks.whole("grow_damp", "threads", threads)
     checks.positive("grow_damp", precision=precision)
     checks.flag("grow_damp", progress=progress)
+    if frequency is not None and checks.number("grow_damp", "frequency", frequency, "Hz") < 0:
+        raise ValueError(f"grow_damp: frequency is {frequency}. Give its size, and the mode {-mode}.")
     with passing_bar("grow_damp: finding the steady state and compiling", progress) as bar:
+        runs, longest = _first_runs(machine, mode, frequency, particles, turns, stride, threads)
         show = partial(bar.set_description_str, refresh=False)
-        return _in_rounds(machine, mode, particles, turns, seed, threads, stride, precision, show)
+        least_stride = max(runs.stride // _SHORTER, 1) if stride == "auto" else runs.stride
+        with one_blas_thread():
+            return _in_rounds(runs, longest, least_stride, seed, precision, show)
 
 
-def _in_rounds(
+def _first_runs(
     machine: Machine,
     mode: int,
+    frequency: float | None,
     particles: int,
     turns: int | None,
-    seed: int,
-    threads: int,
     stride: int | str,
-    precision: float,
-    show: Callable[[str], None],
-) -> GrowDamp:
-    """The work of `grow_damp`, which tells `show` how far it has come."""
+    threads: int,
+) -> tuple[PairedRuns, int]:
+    """The runs of the first round, and the most turns that later ones may have."""
     state = equilibrium(machine)
     usual = default_turns(state)
     if turns is None:
@@ -209,48 +188,69 @@ def _in_rounds(
     plan = plan_for(state, Settings(turns, particles, stride=stride))
     for message in filter(None, (plan.stride_fault, *plan.limits, *plan.advice)):
         checks.warn(f"grow_damp: {message}")
+    runs = PairedRuns(state, mode, _KICKS[1], frequency, turns, particles, plan.grid, plan.stride, threads)
+    return runs, longest
+
+
+def _in_rounds(
+    runs: PairedRuns,
+    longest: int,
+    least_stride: int,
+    seed: int,
+    precision: float,
+    show: Callable[[str], None],
+) -> GrowDamp:
+    """Track other `runs`, or more of the same, until the error meets the `precision`."""
+    machine, mode, usual = runs.state.machine, runs.mode, default_turns(runs.state)
     seeds = np.random.SeedSequence(seed).generate_state(_MOST_PAIRS).tolist()
     size, largest = 1, 2 if machine.ring.is_damped else 1
-    batches, result, failure = list[_Response](), None, ""
-    with one_blas_thread():
-        for number in range(1, _MOST_ROUNDS + 1):
-            stage = f"grow_damp: round {number} of at most {_MOST_ROUNDS}"
-            kick, new_seeds = _KICKS[size], seeds[_PAIRS * len(batches) :][:_PAIRS]
-            at_turn = partial(_show_turn, show, stage, turns)
-            batches.append(
-                _paired_response(state, plan, mode, kick, particles, new_seeds, turns, threads, at_turn)
-            )
-            response = _joined(batches)
-            records = response.moments.shape[1]
-            # A response that soon grew too large may hide a root that the kick started weakly. In a long run
-            # shot noise alone may reach the limit, and a smaller kick would only lose the signal.
-            if response.cut_short and records * response.interval < usual and size > 0:
-                size = largest = size - 1
-            else:
-                try:
-                    result = _measured(response, machine, mode, precision)
-                except NoRoot as error:
-                    failure = str(error)
-                if result is not None and result.converged:
+    response, result, failure = None, None, ""
+    for number in range(1, _MOST_ROUNDS + 1):
+        at_turn = partial(
+            _show_turn, show, f"grow_damp: round {number} of at most {_MOST_ROUNDS}", runs.turns
+        )
+        if response is None:
+            response = runs.response(seeds[:_PAIRS], at_turn)
+        else:
+            more = seeds[len(response.moments) :][:_PAIRS]
+            response = response.joined(runs.response(more, at_turn, response.driven))
+        records = response.moments.shape[1]
+        # A response that soon grew too large may hide a root that one kick started weakly, while a drive has
+        # chosen its root. In a long run shot noise alone may reach the limit, and a smaller kick would only
+        # lose the signal.
+        enough = usual / response.interval if runs.frequency is None else 4 * LEAST_RECORDS
+        if response.cut_short and records < enough and size > 0:
+            size = largest = size - 1
+        else:
+            try:
+                result = _measured(response, machine, mode, precision)
+            except NoRoot as error:
+                failure = str(error)
+            if result is not None and result.converged:
+                sign_is_open = abs(result.growth_rate) < _STRIDE_ERROR / machine.ring.damping_time
+                if not sign_is_open or runs.stride == least_stride:
                     return result
-                if result is not None and result.growth_rate < 0 and not response.cut_short:
-                    size = largest
-            useful = records if response.cut_short else records_above_noise(response.moments, machine, mode)
-            wanted = min(max(round(_EXTENSION * useful * response.interval), _WANTED_RECORDS), longest)
-            if _KICKS[size] != kick or not (response.cut_short or turns / 2 < wanted < 2 * turns):
-                batches, turns = [], wanted
-            # Else more pairs are added to the same response, unless its error is not that of noise.
-            elif len(response.moments) == _MOST_PAIRS or (
-                result and 2 * result.systematic_error**2 > result.uncertainty**2
-            ):
-                break
+                runs, response = replace(runs, stride=least_stride), None
+                continue
+            if result is not None and result.growth_rate < 0 and not response.cut_short:
+                size = largest
+        useful = records if response.cut_short else records_above_noise(response.moments, machine, mode)
+        wanted = min(max(round(_EXTENSION * useful * response.interval), WANTED_RECORDS), longest)
+        if _KICKS[size] != runs.kick or not (response.cut_short or runs.turns / 2 < wanted < 2 * runs.turns):
+            runs, response = replace(runs, kick=_KICKS[size], turns=wanted), None
+        # Else more pairs are added to the same response, unless its error is not that of noise.
+        elif len(response.moments) == _MOST_PAIRS or (
+            result and 2 * result.systematic_error**2 > result.uncertainty**2
+        ):
+            break
     if result is None:
         raise NoRoot(failure)
-    checks.warn(
-        f"grow_damp: the rate of mode {mode}, {rate_text(result.growth_rate, result.uncertainty)}, misses "
-        f"the precision of {precision:.2g}. Of its error, {result.systematic_error:.2g} 1/s is systematic, "
-        "which more turns may lower. More particles lower the rest."
-    )
+    if not result.converged:
+        checks.warn(
+            f"grow_damp: the rate of mode {mode}, {rate_text(result.growth_rate, result.uncertainty)}, "
+            f"misses the precision of {precision:.2g}. Of its error, {result.systematic_error:.2g} 1/s is "
+            "systematic, which more turns may lower. More particles lower the rest."
+        )
     return result
 
 
@@ -258,7 +258,7 @@ def _show_turn(show: Callable[[str], None], stage: str, turns: int, turn: int) -
     show(f"{stage}, turn {turn} of {turns}")
 
 
-def _measured(response: _Response, machine: Machine, mode: int, precision: float) -> GrowDamp:
+def _measured(response: Response, machine: Machine, mode: int, precision: float) -> GrowDamp:
     root, error, systematic, records = least_damped_root(response.moments, machine, mode)
     step = response.interval * machine.ring.revolution_period
     rate, frequency = root.real / step, root.imag / (2 * math.pi * step)
@@ -273,114 +273,8 @@ def _measured(response: _Response, machine: Machine, mode: int, precision: float
 
 def default_turns(state: Equilibrium) -> int:
     """The length of the first run of `grow_damp`."""
-    ring, oscillation = state.machine.ring, 2 * math.pi / np.median(_rms_frequencies(state))
+    ring, oscillation = state.machine.ring, 2 * math.pi / np.median(rms_frequencies(state))
     time = np.clip(
         DAMPING_TIMES * ring.damping_time, _LEAST_PERIODS * oscillation, _MOST_PERIODS * oscillation
     )
-    return max(round(time / ring.revolution_period), _WANTED_RECORDS)
-
-
-def _paired_response(
-    state: Equilibrium,
-    plan: Plan,
-    mode: int,
-    kick: float,
-    particles: int,
-    seeds: list[int],
-    turns: int,
-    threads: int,
-    at_turn: Callable[[int], None],
-) -> _Response:
-    """Track a pair for each of `seeds`, with `mode` kicked by ± `kick` bunch lengths.
-
-    They cover so many `turns`, or end when the motion is no longer linear. `at_turn` is told of each record.
-    """
-    machine = state.machine
-    longest = _PHASE_STEP / (_rms_frequencies(state).max() * machine.ring.revolution_period)
-    interval = max(int(min(longest, turns / _WANTED_RECORDS)), 1)
-    # At whole strides each record finds the particles where they stand.
-    stride = min(plan.stride, interval)
-    interval -= interval % stride
-    records, kick = turns // interval + 1, kick * (1 if machine.ring.is_damped else _UNDAMPED_KICKS)
-    size, buckets = machine.ring.harmonic_number, machine.fill.buckets
-    phases = np.exp(2j * np.pi * (mode % size * buckets % size) / size)
-    # Without damping, a change of the emittance would only leave a constant offset.
-    shares = _MULTIPOLE_SHARES * [machine.ring.is_damped, 1, 1, 1, 1]
-    with contextlib.ExitStack() as cleanup:
-        engines = []
-        for seed in seeds:
-            settings = Settings(particles=particles, seed=seed, rigid_shape="equilibrium")
-            pair = [
-                Engine(machine, settings, plan.grid, Ranks(None, buckets.size), threads, stride) for _ in "+-"
-            ]
-            for engine in pair:
-                cleanup.callback(engine.bunches.close)
-            pair[0].start(state, unsettled=())
-            pair[1].start_as(pair[0])
-            for engine, sign in zip(pair, (1, -1), strict=True):
-                engine.deform(np.outer(phases, sign * kick * shares))
-            engines += pair
-        start = _multipoles(engines)
-        rest, rows = (start[::2] + start[1::2]) / 2, [start[::2] - start[1::2]]
-        trapping = 0 if machine.ring.is_damped else (2 * _UNDAMPED_LINEAR_UP_TO) ** 2
-        while len(rows) < records:
-            at_turn(engines[0].turn)
-            for engine in engines:
-                engine.advance(engine.turn + interval, measure=True)
-            now = _multipoles(engines)
-            if not _is_linear(now - rest.repeat(2, axis=0), state, particles):
-                break
-            if trapping and ((now[::2] - now[1::2])[..., :4] ** 2).mean(axis=(0, 1)).max() > trapping:
-                break
-            rows.append(now[::2] - now[1::2])
-            for k, common in enumerate((now[::2] + now[1::2]) / 2):
-                _recentre(engines[2 * k : 2 * k + 2], common, particles)
-    return _Response(np.stack(rows, axis=1) / 2, interval, len(rows) < records)
-
-
-def _joined(batches: list[_Response]) -> _Response:
-    """The pairs of all `batches`, for as long as every one lasted."""
-    records = min(batch.moments.shape[1] for batch in batches)
-    moments = np.concatenate([batch.moments[:, :records] for batch in batches])
-    return _Response(moments, batches[0].interval, any(batch.cut_short for batch in batches))
-
-
-def _rms_frequencies(state: Equilibrium) -> Real:
-    """Each bunch's |η| σ_δ / σ_τ in rad/s: the synchrotron frequency of a harmonic well with its length."""
-    ring = state.machine.ring
-    return abs(ring.energy_slip) * ring.energy_spread / state.bunch_length
-
-
-def _multipoles(engines: list[Engine]) -> Array:
-    """By (run, bunch, moment), in single precision, which halves the memory of a long response."""
-    return np.array([e.bunches.multipoles(e.centroid, e.length) for e in engines], np.float32)
-
-
-def _recentre(pair: list[Engine], common: Real, particles: int) -> None:
-    """Put the mean of a pair's centroids back at the equilibrium. `common` is its moments by (bunch, moment).
-
-    Shot noise grows in an unstable beam too, and would take both runs to where the rates are others. The same
-    shift in both leaves their difference alone. It is made once half the shot noise has built up, and
-    always in a beam without damping, which starts far quieter.
-    """
-    energies, times = common[:, :2].T.astype(float)
-    if (
-        (energies**2 + times**2).mean() * particles > 1
-        or particles == 1
-        or not pair[0].machine.ring.is_damped
-    ):
-        for engine in pair:
-            engine.shift(-times * engine.length, -energies * engine.machine.ring.energy_spread)
-
-
-def _is_linear(motion: Real, state: Equilibrium, particles: int) -> bool:
-    """Whether neither the beam nor any one bunch has moved far. `motion` is by (run, bunch, moment).
-
-    Shot noise is allowed for to five standard deviations, and so is the beating of a start that is matched to
-    the continuous motion, which is of the order of the phase advance in a turn.
-    """
-    squares, bunches = motion[..., :4] ** 2, motion.shape[1]
-    shot = 0 if particles == 1 else 2 / particles
-    limit = (_LINEAR_UP_TO + _rms_frequencies(state).max() * state.machine.ring.revolution_period) ** 2
-    whole = squares.mean(axis=1).max() < limit + shot * (1 + 5 * math.sqrt(2 / bunches) + 18 / bunches)
-    return bool(whole and squares.max() < 9 * limit + 50 * shot)
+    return max(round(time / ring.revolution_period), WANTED_RECORDS)

@@ -35,6 +35,14 @@ def test_a_higher_order_mode_drives_one_mode_and_damps_its_partner():
     assert damped < -1500
 
 
+@pytest.mark.parametrize("particles", [1, 200])
+def test_a_drive_leaves_the_root_of_a_damped_oscillator(particles):
+    root = grow_damp(ideal(4), 1, particles, frequency=OMEGA_S / (2 * math.pi))
+    assert root.growth_rate == pytest.approx(-1 / RING.damping_time, rel=0.005)
+    with pytest.raises(ValueError, match="the mode -1"):
+        grow_damp(ideal(), 1, 20, frequency=-1)
+
+
 @pytest.mark.slow
 def test_a_precision_that_is_missed_is_said():
     rough = grow_damp(ideal(), 1, 20, 900, precision=1)

@@ -71,7 +71,8 @@ def records_above_noise(moments: Real, machine: Machine, mode: int) -> int:
 
     `moments` is half the difference of each pair of runs, by (pair, record, bunch, moment).
     """
-    signal, noise = _envelopes(_harmonic(moments, machine, mode))
+    own = _harmonic(moments, machine, mode)
+    signal, noise = _envelopes(own * _weights(own))
     return int(np.flatnonzero(signal > 3 * noise).max(initial=0)) + 1
 
 
@@ -88,6 +89,7 @@ def least_damped_root(moments: Real, machine: Machine, mode: int) -> FittedRoot:
             "records. Give more particles, or see with track() whether the beam leaves its equilibrium."
         )
     moments = moments[:, :records]
+    moments = moments * _weights(_harmonic(moments, machine, mode)).astype(moments.dtype)
     channels = _channels(moments, machine, mode)
     starts = (max(round(share * records), 1) for share in _STARTS)
     fits = [fit for start in starts for fit in _fits(channels[:, start:], moments[:, start:], machine, mode)]
@@ -215,6 +217,17 @@ def _channels(moments: Real, machine: Machine, mode: int) -> Complex:
     mean = flat[:, some].mean(axis=0) / (_envelopes(own)[0][some] + np.finfo(float).tiny)[:, None]
     patterns = np.linalg.svd(mean, full_matrices=False)[2][:_PATTERNS].astype(flat.dtype)
     return np.concatenate([own, flat @ patterns.T / np.sqrt(2 * machine.fill.bunches)], axis=2)
+
+
+def _weights(own: Complex) -> Real:
+    """For each moment of the mode's harmonic `own`, the factor that gives all of them the same noise.
+
+    In a flat well the particles of a pair drift apart, which fills the higher moments with shot noise. The
+    centroid, which the well moves as a whole, may stay a hundred times cleaner and show a root for longer.
+    """
+    floor = (_LEAST_SHARE * _envelopes(own)[0]) ** 2 + np.finfo(float).tiny
+    noises = np.array([_envelopes(own[..., [k]])[1] ** 2 + floor for k in range(own.shape[-1])])
+    return (noises / noises.mean(axis=0)).mean(axis=1) ** -0.5
 
 
 def _envelopes(channels: Array) -> tuple[Real, Real]:

@@ -271,8 +271,8 @@ def _verdict(
         return "stable", "no mode grows, to first order in the current"
     if refined.search is not None and is_at_static_limit(refined.search):
         return "marginal", (
-            f"no root grows, but beam loading leaves under {LEAST_FOCUSING:.1%} of the focusing against a slow "
-            "shift, as at the static Robinson limit, so a small disturbance can lose the beam"
+            f"no root grows, but beam loading leaves under {LEAST_FOCUSING:.1%} of the focusing against a "
+            "slow shift, as at the static Robinson limit, so a small disturbance can lose the beam"
         )
     bounded = rate == 0 or refined.landau_damping_lost is not None
     return "stable", "no root grows" + (f" faster than {uncertainty:.2g} 1/s" if bounded else "")

@@ -47,8 +47,8 @@ class Modes(Judged, Tabulated):
     model
         The model that was used.
     verdict, reason
-        "stable", "unstable", "marginal" or "undecided", and why. "marginal" is for a station's own loop that does
-        not decay, and for a beam at the very edge of the static Robinson limit.
+        "stable", "unstable", "marginal" or "undecided", and why. "marginal" is for a station's own loop that
+        does not decay, and for a beam at the very edge of the static Robinson limit.
     unstable_stations
         The stations whose own loops grow or do not decay.
     unstable_roots
