@@ -159,7 +159,7 @@ class Reader:
         found = blocks_of(self.page)
         last = max((n for n, (language, _) in enumerate(found) if language == "py"), default=0)
         for number, (language, code) in enumerate(found):
-            if language != "text" and (language != "python" or number < last):
+            if language not in ("text", "powershell") and (language != "python" or number < last):
                 getattr(self, language)(code)
 
     def _cut(self, function):

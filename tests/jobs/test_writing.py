@@ -38,7 +38,9 @@ def full_disk(room):
     limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
     try:
-        yield
+        # Text must not go to pytest's own files, which are full too.
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
@@ -49,10 +51,8 @@ def contents():
 
 
 def command(*arguments):
-    # Not into pytest's own files, which would be full too.
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        if main([*map(str, arguments), "--overwrite"]) == 2:
-            raise OSError("out")
+    if main([*map(str, arguments), "--overwrite"]) == 2:
+        raise OSError("out")
 
 
 def slow(writer, name):
