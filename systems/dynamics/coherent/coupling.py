@@ -16,7 +16,7 @@ from ...machine.wakes import ringing_terms
 from ..stationary.equilibrium import Equilibrium
 from .periodic_gains import PeriodicGains
 
-_CHUNK = 200_000
+_CHUNK = 30_000
 """So many lines are evaluated at a time, which bounds the memory."""
 _DAMPED_LINES = 32
 """A damper is looked at on so many lines either side of the carrier. No cavity passes much beyond them."""
