@@ -177,7 +177,8 @@ class Cavity(CavityBlock):
             power = np.where(current != 0, math.inf, 0.0)
             return power, power
         scale = self.shunt_impedance / (8 * self.coupling)
-        return scale * np.abs(current) ** 2, scale * np.abs(current - np.asarray(voltage) / (4 * scale)) ** 2
+        back = current - np.asarray(voltage) * (0.25 / scale)
+        return scale * (current * current.conj()).real, scale * (back * back.conj()).real
 
     def build(self, net: Netlist, source: int) -> int:
         """Add the cavity's pole to `net`, driven by the node `source`, and return the voltage's node."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -87,17 +88,21 @@ class WholeCavity:
         within
             The variance in V² that the bunches' jumps give the mode `main` within the intervals.
         """
-        voltages, current = voltages[self.modes], self.current @ currents[self.modes]
+        voltages, current = voltages[self.modes], self.current.dot(currents[self.modes])
         if self.emitted is None:
             forward = cavity.coupler_powers(0, current)[0]
             return Powers(forward, float(forward.mean()) - beam, 0.0)
-        forward, reflected = cavity.coupler_powers(self.emitted @ voltages, current)
-        lost = self.walls @ voltages
-        wall = np.vdot(lost, lost).real / current.size + within * np.sum(abs(self.walls @ self.kicks) ** 2)
-        leaving = (
-            within * abs(self.emitted @ self.kicks) ** 2 * cavity.coupling / (2 * cavity.shunt_impedance)
-        )
-        return Powers(forward, float(reflected.mean() + leaving), float(wall))
+        forward, reflected = cavity.coupler_powers(self.emitted.dot(voltages), current)
+        lost, (in_walls, at_coupler) = self.walls.dot(voltages), self._of_a_jump
+        wall = float(np.vdot(lost, lost).real) / current.size + within * in_walls
+        leaving = within * at_coupler * cavity.coupling / (2 * cavity.shunt_impedance)
+        return Powers(forward, float(reflected.sum()) / current.size + leaving, wall)
+
+    @cached_property
+    def _of_a_jump(self) -> tuple[float, float]:
+        """For each V² of the mode `main`: the walls' power in W, and the square of the coupler's voltage."""
+        emitted = 0 if self.emitted is None else self.emitted @ self.kicks
+        return float(np.sum(abs(self.walls @ self.kicks) ** 2)), float(abs(emitted) ** 2)
 
 
 def whole_cavities(

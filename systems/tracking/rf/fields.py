@@ -1,6 +1,7 @@
 """The voltages of all stations and modes, and the bunch-by-bunch feedback: the serial part of a turn."""
 
 import cmath
+import operator
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -233,7 +234,7 @@ class Fields:
             # The beam does not pass every one of coupled cavities.
             met = [whole.met for whole in self.runs[name].station.wholes] if name in self.runs else [1]
             voltages, *powers = zip(*rows, strict=True)
-            stations.append([complex(np.dot(met, voltages)), *map(sum, powers)])
+            stations.append([complex(sum(map(operator.mul, met, voltages))), *map(sum, powers)])
             cavities += rows if len(rows) > 1 else []
         by_station, by_cavity = (
             np.array([(abs(voltage), cmath.phase(voltage), *powers) for voltage, *powers in rows]).T
@@ -262,14 +263,16 @@ class Fields:
         """For each cavity: its voltage, and the forward, reflected, wall and beam power."""
         run = self.runs[name]
         voltages, currents, means, induced_square = run.samples(turn, self.waves)
-        sums = [self._bunch_sums(k, self.waves, self.forces, -0.5 / self._poles[k].real) for k in run.modes]
+        sums = [
+            self._bunch_sums(k, self.waves, self.forces, -0.5 / self._poles.item(k).real) for k in run.modes
+        ]
         works = np.array([work / period for work, _ in sums])
         for cavity, whole in zip(run.station.cavities, run.station.wholes, strict=True):
-            beam = float((whole.met * (whole.voltage @ works[whole.modes])).real)
-            within = sums[whole.main][1] / period - induced_square[whole.main]
+            beam = (whole.met * complex(whole.voltage.dot(works[whole.modes]))).real
+            within = sums[whole.main][1] / period - induced_square.item(whole.main)
             powers = whole.powers(cavity, voltages, currents, beam, within * run.schedule.repeats_every_turn)
-            forward = powers.forward.sum() / powers.forward.size
-            yield complex(whole.voltage @ means[whole.modes]), forward, *powers[1:], beam
+            forward = float(powers.forward.sum()) / powers.forward.size
+            yield complex(whole.voltage.dot(means[whole.modes])), forward, *powers[1:], beam
 
     def _tabulate(self) -> None:
         waves, ring = waves_of(self.machine), self.machine.ring
