@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +11,7 @@ from ....blocks.core.arrays import Array, Complex, Integers, Real, chunks
 from ...display.activity import counted
 from ...jobs.threads import on_threads
 from .contours import Contour, adaptive_contour, graded_heights, heights_around
-from .large_matrices import LARGE, Matrix, Stored, approximate_factors, log_determinant_to_count, probe
+from .large_matrices import LARGE, Factors, Matrix, Stored, probe, rough_log_determinant
 
 _MATRIX_ENTRIES = 500_000
 """So many entries are made at a time, which is 8 MB."""
@@ -96,6 +96,7 @@ class Equation:
     unresolved: Callable[[Real], Real] | None = None
     large: LargeLoop | None = None
     polished: dict[tuple[int, complex], Complex] = field(default_factory=dict, init=False)
+    _single_serves: dict[complex, bool] = field(default_factory=lambda: {0j: True}, init=False)
 
     @property
     def same(self) -> float:
@@ -140,23 +141,32 @@ class Equation:
             return np.array(on_threads(use, self.differences(rows, s)), complex)
 
     def null_vectors(self, found: Roots) -> Complex:
-        """By (root, size), from one step of inverse iteration: beside a root, almost any force gives it."""
-        s, force = found.s + 1e-7 * self.scale, probe(self.size)
-        if self.size <= LARGE:
-            return self.map_matrices(found.rows, s, lambda matrices: np.linalg.solve(matrices, force))
-        keys = list(zip(found.rows.tolist(), found.s.tolist(), strict=True))
-        new = [k for k, key in enumerate(keys) if key not in self.polished]
-        solved = iter(
-            self._map_large(lambda matrix: approximate_factors(matrix).solve(force), found.rows[new], s[new])
-        )
-        return np.array([self.polished[key] if key in self.polished else next(solved) for key in keys])
+        """By (root, size). Beside a root, almost any force gives its vector."""
+        keys, force = list(zip(found.rows.tolist(), found.s.tolist(), strict=True)), probe(self.size)
+        vectors = np.array([self.polished.get(key, force) for key in keys])
+        if new := [k for k, key in enumerate(keys) if key not in self.polished]:
+            beside = found.rows[new], found.s[new] + 1e-7 * self.scale
+            vectors[new] = self.map_matrices(*beside, lambda matrices: np.linalg.solve(matrices, force))
+        return vectors
 
     def log_determinant(self, rows: Integers, s: Complex) -> Complex:
         def logarithm(matrices: Complex) -> Complex:
             sign, size = np.linalg.slogdet(matrices)
             return size + 1j * np.angle(sign)
 
+        if self.size > LARGE:  # numpy's determinant would hold up the other threads.
+            return self._map_large(lambda each: Factors(each.entries(np.complex128)).log_determinant, rows, s)
         return self.map_matrices(rows, s, logarithm) if s.size else s
+
+    def _rough_log_determinant(self, rows: Integers, s: Complex) -> Complex:
+        """That of large matrices for a count. Single precision is tried if it served at the nearest point."""
+        points, served = np.array(list(self._single_serves)), list(self._single_serves.values())
+        hopes = [served[abs(points - point).argmin()] for point in s]
+        with np.errstate(all="ignore"):
+            pairs = zip(self.differences(rows, s), hopes, strict=True)
+            found = on_threads(lambda pair: rough_log_determinant(*pair), pairs)
+        self._single_serves.update(zip(s.tolist(), (serves for _, serves in found), strict=True))
+        return np.array([logarithm for logarithm, _ in found], complex)
 
     @cached_property
     def heights(self) -> Callable[[float], Real]:
@@ -180,7 +190,7 @@ class Equation:
             at.append(np.full(heights.size, row))
             points.append(line + 1j * heights)
         large = self.size > LARGE
-        logarithm = partial(self._map_large, log_determinant_to_count) if large else self.log_determinant
+        logarithm = self._rough_log_determinant if large else self.log_determinant
         # A contour around a branch cut runs too close to its roots for any other value to stand in.
         straight = self.unresolved is None
         return adaptive_contour(

@@ -64,18 +64,21 @@ def probe(size: int) -> Complex:
     return np.cos(np.arange(size) ** 2.0) + 0j
 
 
-def log_determinant_to_count(matrix: Matrix) -> complex:
-    """The logarithm of the determinant, on any branch, and to about 0.01 or better.
+def rough_log_determinant(matrix: Matrix, try_single: bool = True) -> tuple[complex, bool]:
+    """The logarithm of the determinant to about 0.01 or better, and whether single precision is enough.
 
     Rounding the matrix T by δT changes it by the trace of T⁻¹ δT. Solving for a known vector shows the size
-    of that product.
+    of that product. It is large beside a root, and wherever a disturbance grows manyfold along a train.
     """
-    rounded = matrix.entries(np.complex64)
-    known = probe(len(rounded)).astype(np.complex64)
-    right, factors = rounded @ known, Factors(rounded)
-    if not np.linalg.norm(factors.solve(right) - known) < _LOG_ERROR:
-        factors = Factors(matrix.entries(np.complex128))
-    return factors.log_determinant
+    precision = np.complex64 if try_single else np.complex128
+    entries = matrix.entries(precision)
+    known = probe(len(entries)).astype(precision)
+    right, factors = entries @ known, Factors(entries)
+    error = np.linalg.norm(factors.solve(right) - known)
+    error *= np.finfo(np.complex64).eps / np.finfo(precision).eps
+    if try_single and not error < _LOG_ERROR:
+        return Factors(matrix.entries(np.complex128)).log_determinant, False
+    return factors.log_determinant, bool(error < _LOG_ERROR)
 
 
 def approximate_factors(matrix: Matrix) -> Factors:

@@ -11,7 +11,7 @@ from .large_matrices import LARGE, Factors, Matrix, approximate_factors, probe
 _ITERATIONS = 14
 """A simple root takes two to five. One that takes more is left to the count."""
 _MOST_VECTORS = 20
-"""Each takes a solution with the factors. A root amid many others needs about ten, and a lone one three."""
+"""Each takes a solution with the factors. A root amid many others needs about ten, and a lone one four."""
 _ASTRAY = 0.05
 """A start is given up at a step of this share of the scale, if that is not even known to 1%."""
 _KEPT_ENTRIES = 3_000_000
@@ -112,7 +112,7 @@ class _LinearProblem:
     def _iterate(self, factors: Factors, here: Matrix, beside: Matrix) -> tuple[complex, float]:
         """The `factors` are kept if they lead to μ."""
         basis, values, slopes = np.empty((3, _MOST_VECTORS, self.vector.size), complex)
-        direction, step, doubt, self.factors = self.vector, np.inf, np.inf, None
+        direction, tried, doubt, self.factors = self.vector, [np.inf, np.inf], np.inf, None
         for size in range(1, _MOST_VECTORS + 1):
             for _ in range(2):  # Once leaves rounding that is large beside a small residual.
                 direction = direction - (basis[: size - 1] @ direction.conj()).conj() @ basis[: size - 1]
@@ -126,12 +126,14 @@ class _LinearProblem:
                 steps, shares = np.linalg.eig(np.linalg.solve(left @ slopes[:size].T, left @ values[:size].T))
             except np.linalg.LinAlgError:
                 break
-            before, step, share = step, steps[nearest := abs(steps).argmin()], shares[:, nearest]
+            step, share = steps[nearest := abs(steps).argmin()], shares[:, nearest]
             slope = share @ slopes[:size]
             direction = share @ values[:size] - step * slope
-            doubt = max(np.linalg.norm(direction) / np.linalg.norm(slope), abs(step - before))
+            # Where T is far from normal, a small residual says little, and μ may rest for one iteration.
+            doubt = max(np.linalg.norm(direction) / np.linalg.norm(slope), *abs(step - np.array(tried[-2:])))
+            tried.append(step)
             # A long step is off by more than 1% anyway, since T is not linear.
             if doubt < max(1e-2 * abs(step) - 1, 1e-3 * abs(step), 1e-3):
                 self.vector, self.factors = share @ basis[:size] - direction, factors
                 break
-        return step, float(doubt)
+        return tried[-1], float(doubt)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ....blocks.core.arrays import Complex, Real
 from ...display.activity import stage
+from ...jobs.process_state import one_blas_thread
 from .binomial import falloff, line_shares, lost_shares, matched_edge
 from .induced import BeamLoading, Field, OnGrid
 from .wells import FEW_BUNCHES, TRAPPING_BARRIER, NoWell, Wells, driven_bottom, find_wells, inner_barriers
@@ -132,9 +133,10 @@ class Trial:
         operator = LinearOperator((target.size,) * 2, jacobian, dtype=float)  # pyright: ignore[reportCallIssue]
         # scipy's `gmres` sets memory aside for all steps at once. This takes the same ones with outer_k=0,
         # and one more cycle to see that it has converged.
-        rise, failed = lgmres(
-            operator, target, rtol=tolerance, inner_m=_KRYLOV_STEPS, outer_k=0, maxiter=_KRYLOV_CYCLES + 1
-        )
+        with one_blas_thread():  # The import may have just loaded scipy's own BLAS library.
+            rise, failed = lgmres(
+                operator, target, rtol=tolerance, inner_m=_KRYLOV_STEPS, outer_k=0, maxiter=_KRYLOV_CYCLES + 1
+            )
         if failed:
             raise _NoStep
         # GMRES gives Φ only where there is charge. The whole field follows from the charge that it moves.

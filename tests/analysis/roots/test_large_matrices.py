@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from ringloop.systems.analysis.roots import roots
 from ringloop.systems.analysis.roots.contours import adaptive_contour, log_ratio
 from ringloop.systems.analysis.roots.equation import Equation
-from ringloop.systems.analysis.roots.large_matrices import LARGE, Stored, log_determinant_to_count
+from ringloop.systems.analysis.roots.large_matrices import LARGE, Stored, rough_log_determinant
 from ringloop.systems.jobs.process_state import one_blas_thread
 from ringloop.systems.jobs.threads import on_threads, threads_in_place_of_blas
 
@@ -32,12 +32,15 @@ def with_roots(wanted):
     return Equation(loop, SIZE, np.zeros(1, bool), 0, -0.9, 0.02, 20, 2000, np.array([POLE]))
 
 
-@pytest.mark.parametrize("smallest", [1, 1e-4, 1e-7, 1e-10])
+@pytest.mark.parametrize("smallest", [1, 1e-2, 1e-7, 1e-10])
 def test_a_determinant_is_right_however_near_to_singular(smallest):
     left, _, right = np.linalg.svd(random_matrix(0))
     matrix = left * np.append(np.ones(SIZE - 1), smallest) @ right
     exact = np.log(smallest * np.linalg.det(left @ right))
-    assert abs(log_ratio(np.array(log_determinant_to_count(Stored(matrix))), exact)) < 0.02
+    for try_single in (True, False):
+        found, single_serves = rough_log_determinant(Stored(matrix), try_single)
+        assert abs(log_ratio(np.array(found), exact)) < 0.02
+        assert single_serves == (smallest > 1e-5)
 
 
 @pytest.mark.parametrize("fastest", [-0.3, -1e-6, 1e-6, 0.4])

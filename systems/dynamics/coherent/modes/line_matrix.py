@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .....blocks.core.arrays import Array, Complex, Integers
+from ....analysis.roots.large_matrices import Factors
 
 _SECOND_ORDER = 0.2
 """The weak lines' sum of squared gains in an estimate. Half of it bounds the second order, which is lost."""
@@ -125,5 +126,6 @@ class LineMatrix:
         weak, strong = np.split(order, [np.searchsorted(np.cumsum(squares[order]), _SECOND_ORDER)])
         if strong.size > weak.size:
             return np.nan
-        sign, size = np.linalg.slogdet(np.eye(2 * strong.size) - self.loop(lines=strong))
-        return size + 1j * np.angle(sign) - (self.beam[unknowns.own_entries[weak]] * z[weak].mT).sum()
+        rest = np.eye(2 * strong.size) - self.loop(lines=strong)
+        exact = Factors(rest).log_determinant if strong.size else 0
+        return exact - (self.beam[unknowns.own_entries[weak]] * z[weak].mT).sum()
