@@ -178,7 +178,7 @@ class Cavity(CavityBlock):
             return power, power
         scale = self.shunt_impedance / (8 * self.coupling)
         back = current - np.asarray(voltage) * (0.25 / scale)
-        return scale * (current * current.conj()).real, scale * (back * back.conj()).real
+        return scale * np.real(current * np.conj(current)), scale * np.real(back * np.conj(back))
 
     def build(self, net: Netlist, source: int) -> int:
         """Add the cavity's pole to `net`, driven by the node `source`, and return the voltage's node."""

@@ -49,9 +49,9 @@ class Factors:
         factorize, self._solve = get_lapack_funcs(("getrf", "getrs"), (matrix,))  # pyright: ignore[reportGeneralTypeIssues]
         self._factors, self._pivots, self.singular = factorize(matrix.T, overwrite_a=True)
 
-    def solve(self, right: Array) -> Complex:
-        solution = self._solve(self._factors, self._pivots, right.astype(self._factors.dtype), trans=1)[0]
-        return solution.astype(complex)
+    def solve(self, right: Array, transposed: bool = False) -> Complex:
+        right = right.astype(self._factors.dtype)
+        return self._solve(self._factors, self._pivots, right, trans=int(not transposed))[0].astype(complex)
 
     @property
     def log_determinant(self) -> complex:

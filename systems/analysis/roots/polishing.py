@@ -111,29 +111,27 @@ class _LinearProblem:
 
     def _iterate(self, factors: Factors, here: Matrix, beside: Matrix) -> tuple[complex, float]:
         """The `factors` are kept if they lead to μ."""
-        basis, values, slopes = np.empty((3, _MOST_VECTORS, self.vector.size), complex)
+        basis, lefts, values, slopes = np.empty((4, _MOST_VECTORS, self.vector.size), complex)
         direction, tried, doubt, self.factors = self.vector, [np.inf, np.inf], np.inf, None
-        for size in range(1, _MOST_VECTORS + 1):
+        for new in range(_MOST_VECTORS):
             for _ in range(2):  # Once leaves rounding that is large beside a small residual.
-                direction = direction - (basis[: size - 1] @ direction.conj()).conj() @ basis[: size - 1]
-            basis[size - 1] = direction = direction / np.linalg.norm(direction)
-            value = here.times(direction)
-            values[size - 1], slopes[size - 1] = factors.solve(
-                np.transpose([value, beside.times(direction) - value])
-            ).T
-            left = basis[:size].conj()
+                direction = direction - (basis[:new] @ direction.conj()).conj() @ basis[:new]
+            basis[new] = direction = direction / np.linalg.norm(direction)
+            values[new], lefts[new] = here.times(direction), factors.solve(direction.conj(), transposed=True)
+            slopes[new], used = beside.times(direction) - values[new], slice(new + 1)
             try:
-                steps, shares = np.linalg.eig(np.linalg.solve(left @ slopes[:size].T, left @ values[:size].T))
+                small = np.linalg.solve(lefts[used] @ slopes[used].T, lefts[used] @ values[used].T)
+                steps, shares = np.linalg.eig(small)
             except np.linalg.LinAlgError:
                 break
             step, share = steps[nearest := abs(steps).argmin()], shares[:, nearest]
-            slope = share @ slopes[:size]
-            direction = share @ values[:size] - step * slope
+            slope = share @ slopes[used]
+            direction, slope = factors.solve(np.transpose([share @ values[used] - step * slope, slope])).T
             # Where T is far from normal, a small residual says little, and μ may rest for one iteration.
             doubt = max(np.linalg.norm(direction) / np.linalg.norm(slope), *abs(step - np.array(tried[-2:])))
             tried.append(step)
             # A long step is off by more than 1% anyway, since T is not linear.
             if doubt < max(1e-2 * abs(step) - 1, 1e-3 * abs(step), 1e-3):
-                self.vector, self.factors = share @ basis[:size] - direction, factors
+                self.vector, self.factors = share @ basis[used] - direction, factors
                 break
         return tried[-1], float(doubt)
