@@ -6,8 +6,8 @@ left, and the well is about ε radians wide. No rate shows that, so it is tested
 """
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 
+from ....analysis.roots.large_matrices import approximate_factors, probe
 from .root_search import RootSearch
 
 LEAST_FOCUSING = 0.005
@@ -21,9 +21,10 @@ def is_at_static_limit(search: RootSearch) -> bool:
     """Whether under `LEAST_FOCUSING` is left against a slow shift of the whole beam."""
     # Just beside s = 0, where a controller's integrator has its pole.
     s = np.array([1e-9 * abs(search.train.kinds[0].dipole) + 0j])
-    loop = search.loop(np.zeros(1, int), s)[0]
-    factors = lu_factor(np.eye(len(loop)) - loop, check_finite=False)
-    shift = np.random.default_rng(0).standard_normal(len(loop))
+    factors = approximate_factors(next(search.equation.differences(np.zeros(1, int), s)))
+    if factors.singular:
+        return True
+    shift = probe(search.equation.size)
     for _ in range(_ITERATIONS):
-        shift = lu_solve(factors, shift / np.linalg.norm(shift), check_finite=False)
+        shift = factors.solve(shift / np.linalg.norm(shift))
     return bool(np.linalg.norm(shift) * LEAST_FOCUSING > 1)
