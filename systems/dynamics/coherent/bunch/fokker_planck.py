@@ -16,7 +16,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .....blocks.core.arrays import Array, Complex, Real
+from .....blocks.core.arrays import Array, Complex, Real, chunks
+from ....jobs.threads import on_threads
+
+_CHUNK = 30_000
+"""The entries of the matrices that one thread takes at a time, which stay in the processor's cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,11 @@ class FokkerPlanck:
 
     def response(self, s: Complex) -> Array:
         """χ by (s, polynomial, polynomial), such that a = χ ΔΦ for motion that goes as exp(st)."""
+        if len(parts := chunks(s.size, self.drift.size, _CHUNK)) <= 1:
+            return self._response(s)
+        return np.concatenate(on_threads(self._response, [s[part] for part in parts]))
+
+    def _response(self, s: Complex) -> Array:
         (link,) = deque(self._links(s), maxlen=1)
         memory = self._memory(s, link)
         return -np.linalg.solve(s[:, None, None] * np.eye(len(self.drift) - 1) + memory, memory)
