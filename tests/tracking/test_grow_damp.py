@@ -59,7 +59,7 @@ def test_a_precision_that_is_missed_is_said():
 @pytest.mark.parametrize("method", ["fitted", "measured"])
 def test_the_uncertainty_is_the_scatter_over_ten_seeds(method, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    benchmark = importlib.import_module("uncertainties")
+    benchmark = importlib.import_module("scatter")
     case = benchmark.narrow_mode() if method == "fitted" else benchmark.damped_train()
     _, scatter, stated = benchmark.compare(case, getattr(benchmark, method), 10)
     # The scatter of ten normal numbers is within these bounds 99 times in 100.
