@@ -79,6 +79,13 @@ def _least_damped(machine: Machine, predicted: Mode, particles: int) -> GrowDamp
     tolerance, options = _tolerance(predicted.growth_rate * scale) / scale, {"threads": 1, "progress": False}
     measure = partial(grow_damp, machine, predicted.mode, precision=0.015 if damped else 0.1, **options)
     root, frequency = None, None
+
+    def decides(found: GrowDamp) -> bool:
+        """Whether its error is small enough for the comparison."""
+        if not damped:
+            return found.converged or found.growth_rate <= -3 * found.uncertainty
+        return found.converged or found.uncertainty < tolerance / 2
+
     for drive in (None, predicted.frequency) if damped else (None,):
         with suppress(NoRoot):
             new = measure(particles, frequency=drive)
@@ -86,15 +93,15 @@ def _least_damped(machine: Machine, predicted: Mode, particles: int) -> GrowDamp
             is_same = root is not None and abs(apart) < 3 * math.hypot(new.uncertainty, root.uncertainty)
             if new.uncertainty < root.uncertainty if is_same else apart > 0:
                 root, frequency = new, drive
-        if root and root.converged and abs(root.growth_rate - predicted.growth_rate) < tolerance:
+        if root and decides(root) and abs(root.growth_rate - predicted.growth_rate) < tolerance:
             break
     if root is None:
         raise NoRoot
-    # More particles are taken for as long as the measurement's own error is too large to decide.
-    # A fast growth ends its run soon, so it can afford most.
+    # More particles are taken for as long as the error is too large. A fast growth ends its run soon, so it
+    # can afford most. An error from four pairs may be low by chance, so the other sign is measured again too.
     for factor in (4, 16) if predicted.growth_rate * scale > 1 else (4,):
-        decides = root.uncertainty < tolerance / 2 if damped else root.growth_rate <= -3 * root.uncertainty
-        if root.converged or decides:
+        other_sign = root.growth_rate * np.sign(predicted.growth_rate) < -3 * root.uncertainty
+        if decides(root) and not other_sign:
             break
         root = measure(factor * particles, frequency=frequency)
     return root
