@@ -32,8 +32,11 @@ def one_blas_thread() -> Iterator[int]:
         before = 1
         if _blas_owner.acquire(blocking=False):
             stack.callback(_blas_owner.release)
-            limit = stack.enter_context(_libraries(len(sys.modules)).limit(limits=1))
-            before = limit.get_original_num_threads().get("blas") or 1
+            libraries = _libraries(len(sys.modules))
+            # numpy and scipy each bring a library, and their numbers of threads may differ.
+            threads = (each["num_threads"] for each in libraries.select(user_api="blas").info())
+            before = min(threads, default=1) or 1
+            stack.enter_context(libraries.limit(limits=1))
         yield before
 
 

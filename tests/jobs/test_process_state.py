@@ -1,17 +1,19 @@
 """Calls from a pool of threads leave the process as they found it."""
 
+import importlib
 import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import ThreadpoolController, threadpool_info
 from tiny_study import TINY
 
 import ringloop.systems as rl
 from ringloop.blocks import RingloopWarning
 from ringloop.blocks.core import checks
+from ringloop.systems.jobs.process_state import one_blas_thread
 
 
 def state():
@@ -67,3 +69,12 @@ def test_saving_checking_and_tracking_in_threads(tmp_path):
     with warnings.catch_warnings(record=True) as given:
         checks.warn("still heard")
     assert [warning.category for warning in given] == [RingloopWarning]
+
+
+@pytest.mark.filterwarnings("error")
+def test_libraries_with_unequal_threads_give_the_least_and_no_warning():
+    importlib.import_module("scipy.linalg")
+    libraries = ThreadpoolController().select(user_api="blas")
+    first = libraries.select(filepath=libraries.info()[0]["filepath"])
+    with libraries.limit(limits=2), first.limit(limits=1), one_blas_thread() as before:
+        assert before == 1
