@@ -10,6 +10,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +102,7 @@ class PairedRuns:
                 rows.append(row)
         return Response(np.stack(rows, axis=1), self._interval, len(rows) < records, driven)
 
-    @property
+    @cached_property
     def _interval(self) -> int:
         """The turns between records. At whole strides each record finds the particles where they stand."""
         period = self.state.machine.ring.revolution_period
@@ -157,9 +158,8 @@ class PairedRuns:
 
     def _advance(self, engines: list[Engine]) -> Array:
         """Step to the next record, and return its `_multipoles`."""
-        interval = self._interval
         for engine in engines:
-            engine.advance(engine.turn + interval, measure=True)
+            engine.advance(engine.turn + self._interval, measure=True)
         now = _multipoles(engines)
         for k, common in enumerate((now[::2] + now[1::2]) / 2):
             self._recentre(engines[2 * k : 2 * k + 2], common)
