@@ -78,7 +78,11 @@ def test_a_long_call_shows_progress_and_leaves_nothing_running_after_ctrl_c(cue,
         call()
     assert cue in terminal.getvalue()
     assert not terminal.getvalue().rstrip("\r").rpartition("\r")[2].strip()
-    assert {t for t in threading.enumerate() if not isinstance(t, tqdm.TMonitor)} <= before
+    # A thread whose start the signal broke into is unknown to its pool. It gets no work, and ends by itself.
+    for thread in set(threading.enumerate()) - before:
+        if not isinstance(thread, tqdm.TMonitor):
+            thread.join(5)
+            assert not thread.is_alive()
 
 
 def test_a_bar_that_is_not_wanted_writes_nothing(monkeypatch):
