@@ -83,7 +83,8 @@ class Strip:
         """Which `poles` the loop moves by a tenth of the `tolerance` or more. The others stay roots."""
         equation = self._equation()
         step = _BESIDE * equation.same
-        points = np.add.outer([step, -step], self._inside(self.poles).s).ravel()
+        # At equal distances a double pole, such as that of integrators on I and on Q, would look like none.
+        points = np.add.outer([0.75 * step, -1.5 * step], self._inside(self.poles).s).ravel()
         right, left = equation.log_determinant(np.zeros(points.size, int), points).reshape(2, -1)
         with np.errstate(all="ignore"):
             # Beside a pole with a root at the distance d, the determinant goes as 1 - d/(s - pole).

@@ -156,8 +156,13 @@ def judge_undriven(
         # The lengths beat from the start, which is matched to a continuous motion and not to kick and drift.
         from_calm = not had_events and late[k] > CLEARLY_MOVING * _rms(amplitudes[:quarter, k])
     moving = f"{motion.names[k]} keeps moving at {late[k]:.0f} times the noise"
-    if late[k] > CLEARLY_MOVING and not growth and k < motion.centroids and _is_soft(run, amplitudes[:, k]):
-        return Finding("undecided", f"{moving}, as a mode with hardly any focusing may; see grow_damp")
+    if late[k] > CLEARLY_MOVING and k < motion.centroids and run.attrs["particles"] > 1:
+        if not growth and _is_soft(run, amplitudes[:, k]):
+            return Finding("undecided", f"{moving}, as a mode with hardly any focusing may; see grow_damp")
+        if from_calm and late[k] < NOISE_PEAKS * _random_walk(run, motion):
+            return Finding(
+                "undecided", f"{moving}, as shot noise may drive barely damped bunches; see grow_damp"
+            )
     if late[k] > CLEARLY_MOVING and (from_calm or (not fading and (long_enough or growth))):
         return Finding("unstable", growth or moving)
     if hot or late[k] > QUIET:
@@ -171,15 +176,26 @@ def _is_soft(run: xr.Dataset, amplitudes: Real) -> bool:
     That is as large in the first half as in the second, comes and goes, and leaves the energies quiet.
     """
     early, late = np.array_split(amplitudes, 2)
-    if (
-        run.attrs["particles"] == 1
-        or _rms(late) > RISING * _rms(early)
-        or late.std() < _ERRATIC * late.mean()
-    ):
+    if _rms(late) > RISING * _rms(early) or late.std() < _ERRATIC * late.mean():
         return False
     energies = abs(harmonics(run, run["energy_offset"].values, mode_numbers(run)))[-late.size :]
     floor = run.attrs["natural_energy_spread"] * (run.attrs["particles"] * run.sizes["bunch"]) ** -0.5
     return bool(_rms(energies).max() < QUIET * floor)
+
+
+def _random_walk(run: xr.Dataset, motion: CoherentMotion) -> float:
+    """In noise floors, the rms motion that shot noise would leave by the last quarter if nothing damped it.
+
+    Through a strong wake it shakes each bunch far more than quantum excitation does. The square of that
+    motion grows at most in proportion to time, at a pace that the first quarter shows. An instability
+    outruns its own slowest pace.
+    """
+    turns = run["turn"].values - run["turn"].values[0]
+    # A force takes a synchrotron period to show its full effect.
+    shown = (turns > 2 * np.pi / phase_advances(run).min()) & (turns <= turns[-1] / 4)
+    squares = np.median(motion.amplitudes[:, : motion.centroids], axis=1) ** 2 / np.log(2)
+    paces = np.cumsum(squares)[shown] / np.cumsum(turns)[shown]
+    return float(np.sqrt(paces.min() * 7 / 8 * turns[-1])) if paces.size else 0.0
 
 
 def _is_cooling(run: xr.Dataset, heat: Heating) -> bool:

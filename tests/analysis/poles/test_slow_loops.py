@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from ringloop.blocks import PID, Cavity, Decimated, Delay, LowPass, TransferFunction, feedback
+from ringloop.blocks import PID, Cavity, Conjugate, Decimated, Delay, LowPass, TransferFunction, feedback
 from ringloop.systems import Station, margins, poles, stability
 
 T = 1e-6
@@ -95,3 +95,10 @@ def test_a_slow_integrator_beside_a_fast_loop_is_stable_with_the_fast_loop_s_mar
     )
     assert found.stable
     assert (found.gain, found.phase_deg) == pytest.approx((expected.gain, expected.phase_deg), rel=0.005)
+
+
+def test_slow_integrators_on_i_and_q_leave_no_pole_at_zero():
+    """With the conjugate, I has 1.2 times the gain and Q 0.8 times."""
+    closed = feedback(loop_gain(0.9, 0.3, (40, 0.5, 0.1)) * (1 + 0.2 * Conjugate()))
+    expected = max(rates(0.9, 0.3 * k, (40, 0.5 * k, 0.1 * k))[0] for k in (0.8, 1.2))
+    assert poles(closed, 1).growth_rate[0] == pytest.approx(expected, rel=1e-3)

@@ -189,9 +189,8 @@ class _Count:
             coarser = replace(search, train=make_train(model, search.level - 1, search.train))
             moved = replace(strip, loop=replace(self._lattice, beam=_plain_loop(coarser))).polished(top)[0]
             change = abs(moved[0].real - rate) if moved.size else change + _WEAK * abs(rate)
-        return float(
-            max(change, self.plain.resolution, _LEAST * (abs(rate) + self.model.decay)) + self._left_out
-        )
+        least = max(self.plain.resolution, self.plain.gain_error, _LEAST * (abs(rate) + self.model.decay))
+        return float(max(change, least) + self._left_out)
 
     @cached_property
     def _frozen(self) -> RootSearch:

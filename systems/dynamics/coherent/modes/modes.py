@@ -20,7 +20,7 @@ from .names import named
 from .own_loops import FEEDBACK, OwnLoop, feedback_loop, impedance_poles, station_loop
 from .refinement import Refined, refine
 from .result import Modes
-from .static_limit import LEAST_FOCUSING, is_at_static_limit
+from .sensitivity import LEAST_FOCUSING, is_at_static_limit
 
 
 @shows_progress

@@ -10,6 +10,7 @@ from ..bunch.models import BunchModel
 from .dispersion import MOST_OMITTED_GAIN
 from .own_loops import ImpedancePoles
 from .root_search import ModeRoots, RootSearch
+from .sensitivity import rate_per_gain
 from .train import Train, make_train
 from .undamped import ContinuumSearch
 
@@ -19,7 +20,8 @@ _GOAL = 0.02
 """The uncertainty aimed at, as a share of the fastest rate plus the radiation damping rate. It is doubled
 for matrices of over 300 rows, whose next level would take a minute."""
 _LEAST = 1e-3
-"""No uncertainty is below this share of the same sum: weaker ports and lines are left out at every level."""
+"""The loop gain is known no better, since weaker ports and lines are left out at every level. No uncertainty
+is below this share of the same sum, or below what this error of the gain does to the fastest rate."""
 _COMPARED = 3
 """So many of the fastest roots are compared, since another may overtake the first."""
 
@@ -27,7 +29,8 @@ _COMPARED = 3
 class Refined(NamedTuple):
     """The roots `found`, the `uncertainty` of the fastest rate in 1/s, and sentences on what is unknown.
 
-    The next two fields are those of `Modes`, and `search` is the one that found the roots.
+    The next two fields are those of `Modes`, and `search` is the one that found the roots. `gain_error` is
+    the least uncertainty in 1/s that the error of the loop gain leaves.
     """
 
     found: ModeRoots
@@ -36,6 +39,7 @@ class Refined(NamedTuple):
     resolution: float = 0.0
     landau_damping_lost: bool | None = None
     search: RootSearch | None = None
+    gain_error: float = 0.0
 
 
 def refine(
@@ -79,8 +83,9 @@ def refine(
         if may_skip and _change(rate, dominant.only(near), coarse, search, model.decay) > goal:
             coarse, level = search, level + 1
             search = _search(make_train(model, level), poles, level)
+    gain_error = _LEAST * rate_per_gain(search.equation, dominant.only(near))
     # A root may have been missed up to the line that was counted along.
-    uncertainty = max(uncertainty, search.least - rate)
+    uncertainty = max(uncertainty, search.least - rate, gain_error)
     limits = [limit for bunch in search.train.kinds for limit in bunch.limits][:1]
     if search.loop.omitted_gain > MOST_OMITTED_GAIN:
         limits.append(
@@ -88,7 +93,7 @@ def refine(
             f"the {search.loop.size // 2} lines that can be solved for"
         )
     lost = search.landau_damping_lost() if isinstance(search, ContinuumSearch) else None
-    return Refined(found, float(uncertainty), tuple(limits), search.resolution, lost, search)
+    return Refined(found, float(uncertainty), tuple(limits), search.resolution, lost, search, gain_error)
 
 
 def _change(rate: float, dominant: Roots, search: RootSearch, coarse: RootSearch, decay: float) -> float:

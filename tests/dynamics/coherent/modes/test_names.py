@@ -59,6 +59,14 @@ def test_a_beam_at_the_very_edge_of_robinsons_limit_is_marginal(model):
     assert "static Robinson limit" in found[1].reason and found[1].fastest.growth_rate < 0
 
 
+def test_the_uncertainty_holds_what_a_thousandth_of_the_loop_gain_does_near_robinsons_limit():
+    """The voltage is held, so the loop gain goes as the current."""
+    machine = machines.alba2_main_only()
+    current = 1.02 * dc_robinson_threshold(machine)
+    low, high = (modes(with_parameters(machine, {"current": x * current}), "rigid") for x in (1, 1.001))
+    assert low.uncertainty == approx(high.fastest.growth_rate - low.fastest.growth_rate, rel=0.1)
+
+
 def test_a_superconducting_cavity_near_its_resonance_has_the_d_mode():
     """HALF, as in He et al., PRAB 26, 064403: the mode lies a little below the detuning, far above f_s."""
     ring, detuning = Ring(2.2e9, 479.86, 800, 8.1e-5, 198.8e3, 22.7e-3, 6.45e-4), 3e3
