@@ -4,7 +4,7 @@ Their LU factors take half the time in single precision. Each use here checks th
 it, and else takes double precision.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -44,14 +44,21 @@ class Factors:
     """The LU factors of a `matrix` in its own precision. It is overwritten."""
 
     def __init__(self, matrix: Array) -> None:
-        from scipy.linalg import get_lapack_funcs
+        from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-        factorize, self._solve = get_lapack_funcs(("getrf", "getrs"), (matrix,))  # pyright: ignore[reportGeneralTypeIssues]
+        factorize, self._swap = get_lapack_funcs(("getrf", "laswp"), (matrix,))  # pyright: ignore[reportGeneralTypeIssues]
+        self._triangular: Any = get_blas_funcs("trsv", (matrix,))
+        # LAPACK reads by columns, so these are of the transpose.
         self._factors, self._pivots, self.singular = factorize(matrix.T, overwrite_a=True)
 
     def solve(self, right: Array, transposed: bool = False) -> Complex:
-        right = right.astype(self._factors.dtype)
-        return self._solve(self._factors, self._pivots, right, trans=int(not transposed))[0].astype(complex)
+        """For one vector. Two triangular solutions take a third of the time of LAPACK's own routine."""
+        x, solve, factors = right.astype(self._factors.dtype), self._triangular, self._factors
+        if transposed:
+            x = solve(factors, solve(factors, self._swap(x, self._pivots).ravel(), lower=1, diag=1))
+        else:
+            x = self._swap(solve(factors, solve(factors, x, trans=1), lower=1, diag=1, trans=1), self._pivots, inc=-1)
+        return x.ravel().astype(complex)
 
     @property
     def log_determinant(self) -> complex:

@@ -126,7 +126,7 @@ class _LinearProblem:
                 break
             step, share = steps[nearest := abs(steps).argmin()], shares[:, nearest]
             slope = share @ slopes[used]
-            direction, slope = factors.solve(np.transpose([share @ values[used] - step * slope, slope])).T
+            direction, slope = factors.solve(share @ values[used] - step * slope), factors.solve(slope)
             # Where T is far from normal, a small residual says little, and μ may rest for one iteration.
             doubt = max(np.linalg.norm(direction) / np.linalg.norm(slope), *abs(step - np.array(tried[-2:])))
             tried.append(step)
