@@ -57,7 +57,9 @@ class Factors:
         if transposed:
             x = solve(factors, solve(factors, self._swap(x, self._pivots).ravel(), lower=1, diag=1))
         else:
-            x = self._swap(solve(factors, solve(factors, x, trans=1), lower=1, diag=1, trans=1), self._pivots, inc=-1)
+            x = self._swap(
+                solve(factors, solve(factors, x, trans=1), lower=1, diag=1, trans=1), self._pivots, inc=-1
+            )
         return x.ravel().astype(complex)
 
     @property

@@ -38,7 +38,8 @@ class Bunch:
 
     If the bunch has a `continuum`, that gives G, with the feedback closed. The poles then have no residues,
     and only say where G has its own: first ± the mean synchrotron frequency, which stands for the continuum.
-    `basis` is the one on which its Fokker-Planck equation was projected.
+    `basis` is the one on which its Fokker-Planck equation was projected, by (Hermite function, polynomial,
+    vector).
     """
 
     period: float

@@ -60,18 +60,16 @@ class FokkerPlanck:
         """Eᵀ g."""
         return states[1 : len(self.drift)]
 
-    def rates(self, states: Real) -> Real:
-        """A g, in 1/s."""
+    def rates(self, states: Real, own: Real | None = None) -> Real:
+        """A (g + E ΔΦ) in 1/s, where ΔΦ = `own` a, or else 0."""
         y, n = states.reshape(self.last + 1, len(self.drift), -1), np.arange(self.last + 1)[:, None, None]
-        result = -2 * self.decay * n * y
-        result[:-1] += np.sqrt(n[1:]) * (self.drift @ y[1:])
-        result[1:] -= np.sqrt(n[1:]) * (self.drift.T @ y[:-1])
+        result, links = -2 * self.decay * n * y, np.sqrt(n[1:]) * self.drift
+        result[:-1] += links @ y[1:]
+        result[1:] -= links.mT @ y[:-1]
         result[-1] -= self._absorber @ y[-1]
+        if own is not None:
+            result[1] -= self.drift[1:].T @ (own @ y[0, 1:])
         return result.reshape(states.shape)
-
-    def rates_in_wake(self, states: Real, own: Real) -> Real:
-        """A (g + E ΔΦ) in 1/s, where ΔΦ = `own` a."""
-        return self.rates(states + self.lift(own @ self.density(states)))
 
     def response(self, s: Complex) -> Array:
         """χ by (s, polynomial, polynomial), such that a = χ ΔΦ for motion that goes as exp(st)."""

@@ -28,7 +28,10 @@ _SLOWEST_CHECKED = 3
 
 
 class Projection(NamedTuple):
-    """The `poles` in a `basis`, and the `shifts` in 1/s and the `residuals` that it still lacks."""
+    """The `poles` in a `basis`, and the `shifts` in 1/s and the `residuals` that it still lacks.
+
+    `projected_poles` gives the basis by (Hermite function, polynomial, vector), so that it can be resized.
+    """
 
     poles: PoleResidues
     basis: Real
@@ -50,17 +53,18 @@ def projected_poles(
     orthonormal basis holds the exact motion at `shifts` in 1/s, and at more points until the residual on the
     axis is below `tolerance` times the largest drive. The response's error is well below the square of that.
 
-    The basis that is `known` from a similar bunch is tried first, and serves if its response is that close
-    to the exact one where its residual is worst, and beside any slow pole that is in doubt.
+    The basis that is `known` from a similar bunch, or from a finer model of this one, is tried first. It
+    serves if its response is that close to the exact one where its residual is worst, and beside any slow
+    pole that is in doubt.
 
     The last few results are kept for arguments that are the same to the last bit. That is so for an even
     fill whose gains change, and it lets no result depend on what was computed before.
     """
-    if known is not None or kinetics.odd.size > _KEPT_STATES:
+    if kinetics.odd.size > _KEPT_STATES:
         return _projected_poles(kinetics, own, drives, tolerance, shifts, known)
-    numbers = kinetics.drift, kinetics.decay, kinetics.last, own, drives, tolerance, shifts
-    bits = tuple(np.asarray(part).tobytes() for part in numbers)
-    return _kept(_Call(bits, partial(_projected_poles, kinetics, own, drives, tolerance, shifts, None)))
+    numbers = kinetics.drift, kinetics.decay, kinetics.last, own, drives, tolerance, shifts, known
+    bits = tuple(np.asarray(part).tobytes() for part in numbers if part is not None)
+    return _kept(_Call(bits, partial(_projected_poles, kinetics, own, drives, tolerance, shifts, known)))
 
 
 @dataclass(frozen=True)
@@ -84,9 +88,9 @@ def _projected_poles(
     frequency = np.linalg.norm(forces, axis=0).max() / np.linalg.norm(at_rest, axis=0).max()
     project = partial(_projection, kinetics, own, drives, forces, frequency, tolerance)
     # These three make the response right at very high frequencies, where a narrow cavity may sit.
-    first = np.hstack([at_rest, forces / frequency, kinetics.rates_in_wake(forces, own) / frequency**2])
-    if known is not None and len(known) == len(first):
-        found = project(_extended(known, first, kinetics.odd, tolerance**2))
+    first = np.hstack([at_rest, forces / frequency, kinetics.rates(forces, own) / frequency**2])
+    if known is not None:
+        found = project(_extended(_resized(known, kinetics, tolerance), first, kinetics.odd, tolerance**2))
         doubtful = found.shifts[found.shifts.real != 0]
         points = 1j * np.unique(np.append(found.shifts[:1].imag, doubtful.imag))
         if not points.size or _error(found.poles, kinetics, own, drives, points) < tolerance**2 / 2:
@@ -105,7 +109,17 @@ def _projected_poles(
             break
         _, basis, shifts, residuals = found = project(larger)
     assert found is not None
-    return found
+    return found._replace(basis=basis.reshape(kinetics.last + 1, len(kinetics.drift), -1))
+
+
+def _resized(known: Real, kinetics: FokkerPlanck, tolerance: float) -> Real:
+    """A basis by (Hermite function, polynomial, vector) on the states of `kinetics`, which may be others."""
+    if known.shape[:2] == (hermite := kinetics.last + 1, order := len(kinetics.drift)):
+        return known.reshape(hermite * order, -1)
+    vectors = np.zeros((hermite, order, known.shape[2]))
+    vectors[: len(known), : known.shape[1]] = known[:hermite, :order]
+    vectors = vectors.reshape(hermite * order, -1)
+    return _extended(vectors[:, :0], vectors, kinetics.odd, tolerance)
 
 
 def in_own_wake(free: Array, own: Real, drives: Real) -> Array:
@@ -131,17 +145,17 @@ def _projection(
     basis: Real,
 ) -> Projection:
     """`forces` are the rates that the `drives` start, and `frequency` in rad/s is their scale."""
-    image = kinetics.rates_in_wake(basis, own)
+    image = kinetics.rates(basis, own)
     matrix = basis.T @ image
     values, right = np.linalg.eig(matrix)
     poles, into = values.astype(np.complex128), np.linalg.solve(right, basis.T @ forces)
-    outside = image - basis @ matrix
-    gram = right.conj().T @ (outside.T @ outside) @ right
+    # The residuals are what stands out of the basis.
+    gram = right.conj().T @ (image.T @ image - matrix.T @ matrix) @ right
 
     upper = poles[poles.imag >= 0]
     points = 1j * np.unique(np.append(upper.imag, frequency * _CHECKED))
     modal = (into.T / (points[:, None, None] - poles)).reshape(-1, poles.size)
-    squares = abs((modal.conj() * (modal @ gram.T)).sum(axis=1)).reshape(points.size, -1).max(axis=1)
+    squares = abs(np.vecdot(modal, modal @ gram.T)).reshape(points.size, -1).max(axis=1)
     residual = np.sqrt(squares) / np.linalg.norm(forces, axis=0).max()
     following = points[_highest_peaks(residual, tolerance)[: max(_SHIFTS_A_ROUND, poles.size // 16)]]
 
@@ -154,7 +168,8 @@ def _projection(
     slowest = np.flatnonzero(kept & (poles.imag >= 0))
     slowest = slowest[np.argsort(-poles[slowest].real)[:_SLOWEST_CHECKED]]
     slowest = slowest[inexact[slowest]]
-    residuals = outside @ np.hstack([np.real(right[:, slowest]), np.imag(right[:, slowest])]) / frequency
+    shares = np.hstack([np.real(right[:, slowest]), np.imag(right[:, slowest])]) / frequency
+    residuals = image @ shares - basis @ (matrix @ shares)
     return Projection(result.only(kept), basis, np.append(following, poles[slowest]), residuals)
 
 

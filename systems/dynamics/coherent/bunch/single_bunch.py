@@ -141,7 +141,7 @@ class SingleBunch:
 
         short = replace(kinetics, last=_FEW_HERMITE_FUNCTIONS)
         size = short.odd.size
-        parts: dict[str, Any] = {"matvec": lambda g: short.rates_in_wake(g.reshape(size, 1), self.own)}
+        parts: dict[str, Any] = {"matvec": lambda g: short.rates(g.reshape(size, 1), self.own)}
         rates = LinearOperator(shape=(size, size), dtype=float, **parts)
         options: dict[str, Any] = {"ncv": 40, "tol": 1e-4, "maxiter": 300, "return_eigenvectors": False}
         try:

@@ -119,7 +119,7 @@ class Train:
 
 
 def make_train(model: BunchModel, level: int = 1, finer: Train | None = None) -> Train:
-    """The train at this `level` of refinement. The bunches of a `finer` one save counting their roots."""
+    """The train at this `level` of refinement. The bunches of a `finer` one lend their roots and bases."""
     coupling, state = model.coupling, model.state
     machine, size = coupling.machine, coupling.machine.fill.bunches
     ring, currents = machine.ring, machine.fill.bunch_currents
@@ -137,7 +137,7 @@ def make_train(model: BunchModel, level: int = 1, finer: Train | None = None) ->
     for index in examples.tolist():
         stage(f"level {level}, bunch {len(kinds) + 1} of {examples.size}")
         like = finer.kinds[finer.kind[index]] if finer else nearest(counted, index)
-        basis = nearest(bases, index)
+        basis = like.basis if finer and like else nearest(bases, index)
         kinds.append(bunch := model.bunch(index, level, like, basis))
         if like is None:
             counted[index] = bunch
