@@ -195,6 +195,12 @@ class Kick(Event):
         times, energies : ndarray, shape (bunches,)
             The changes of τ in s, and of the relative energy.
         """
-        angles = 2 * np.pi * (self.mode * buckets % ring.harmonic_number) / ring.harmonic_number
+        angles = mode_angles(ring, self.mode, buckets)
         energy_for_time = np.sign(ring.energy_slip) * ring.energy_spread / lengths
         return self.amplitude * np.cos(angles), -self.amplitude * energy_for_time * np.sin(angles)
+
+
+def mode_angles(ring: Ring, mode: int, buckets: Integers) -> Real:
+    """2πμk/h in rad, less whole turns, for the coupled-bunch `mode` μ and each of the `buckets` k."""
+    size = ring.harmonic_number
+    return 2 * np.pi * (mode % size * buckets % size) / size

@@ -20,6 +20,7 @@ from ..dynamics.stationary.equilibrium import Equilibrium
 from ..machine.machine import time_scale
 from .beam.grid import Grid
 from .engine import Engine
+from .events import mode_angles
 from .ranks import Ranks
 from .settings import Settings
 
@@ -149,8 +150,7 @@ class PairedRuns:
 
     def _deform(self, engines: list[Engine], kick: complex) -> None:
         machine = self.state.machine
-        size = machine.ring.harmonic_number
-        phases = np.exp(2j * np.pi * (self.mode % size * machine.fill.buckets % size) / size)
+        phases = np.exp(1j * mode_angles(machine.ring, self.mode, machine.fill.buckets))
         # A change of the emittance would only leave an offset without damping, and pile up in a slow drive.
         shares = _MULTIPOLE_SHARES * [machine.ring.is_damped and self.frequency is None, 1, 1, 1, 1]
         for number, engine in enumerate(engines):

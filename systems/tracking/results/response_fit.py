@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ....blocks.core.arrays import Array, Complex, Real
 from ...machine.machine import Machine
+from ..events import mode_angles
 
 LEAST_RECORDS = 16
 """The shortest stretch of so many still has room for a root and its mirror image."""
@@ -198,10 +199,9 @@ def _strongest_harmonic(pattern: Complex, machine: Machine) -> float:
 
 def _harmonic(moments: Array, machine: Machine, mode: int) -> Complex:
     """The mean of moments exp(-2πiμk/h) over the bunches, which are the last axis but one."""
-    size, buckets = machine.ring.harmonic_number, machine.fill.buckets
-    angles = 2 * np.pi * (mode % size * buckets % size) / size
+    angles = mode_angles(machine.ring, mode, machine.fill.buckets)
     real, imaginary = (
-        (part(angles) / buckets.size).astype(moments.dtype) @ moments for part in (np.cos, np.sin)
+        (part(angles) / angles.size).astype(moments.dtype) @ moments for part in (np.cos, np.sin)
     )
     return real - 1j * imaginary.astype(complex)
 

@@ -11,6 +11,7 @@ from .....blocks.core.arrays import Array, Complex, Real
 from ....analysis.roots import roots
 from ....analysis.roots.contours import graded_heights
 from ....analysis.roots.equation import NO_ROOTS, Equation
+from ....analysis.roots.large_matrices import probe
 from ....analysis.roots.loewner import PoleResidues
 from ...stationary.equilibrium import Equilibrium
 from ...stationary.synchrotron import synchrotron_motion
@@ -145,7 +146,7 @@ class SingleBunch:
         rates = LinearOperator(shape=(size, size), dtype=float, **parts)
         options: dict[str, Any] = {"ncv": 40, "tol": 1e-4, "maxiter": 300, "return_eigenvectors": False}
         try:
-            guesses = np.asarray(eigs(rates, 2, which="LR", v0=np.cos(np.arange(size) ** 2.0), **options))
+            guesses = np.asarray(eigs(rates, 2, which="LR", v0=probe(size).real, **options))
         except ArpackNoConvergence as failure:
             guesses = failure.eigenvalues
         found = self._polished(kinetics.response, guesses[guesses.real > 0])
