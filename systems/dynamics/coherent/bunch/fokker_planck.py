@@ -116,15 +116,21 @@ class FokkerPlanck:
 
         Each odd part follows from its two neighbours with no matrix to invert, which halves the work.
         """
-        (above, below, square), memory, size = self._products, self._absorber, len(self.drift)
-        for n in range(self.last, 0, -2):
-            before = 1 / self._rate(s, n - 1)
-            matrix = n * before * below + memory
-            matrix.reshape(s.size, -1)[:, :: size + 1] += self._rate(s, n)[:, 0]
-            link = np.linalg.solve(matrix, square.T[None])
-            link *= np.sqrt(n * (n - 1)) * before
+        (above, below, square), size = self._products, len(self.drift)
+        n = np.arange(self.last, 0, -2)[:, None]
+        before, after = (1 / (s + 2 * self.decay * (n + way)) for way in (-1, 1))
+        # Each matrix is a sum of the same three, less what comes `back` from the links beyond it.
+        weights = np.stack([s + 2 * self.decay * n, n * before, (n + 1) * after * (n < self.last)], axis=2)
+        terms = np.array([np.eye(size), below, above], complex).reshape(3, -1)
+        back, right = -self._absorber, square.T.astype(complex)
+        for weight, factor in zip(weights, (np.sqrt(n * (n - 1)) * before)[..., None, None], strict=True):
+            matrix = (weight @ terms).reshape(s.size, size, size)
+            matrix -= back
+            link = np.linalg.solve(matrix, right[None])
+            link *= factor
             yield link
-            memory = ((n - 1) * above - _real_times(np.sqrt(n * (n - 1)) * square, link)) * before
+            back = _real_times(square, link)
+            back *= factor
 
 
 def _real_times(matrix: Real, other: Array) -> Array:
