@@ -37,9 +37,9 @@ def root(ahead: xr.Dataset, behind: xr.Dataset) -> complex:
     signal = np.array(
         [(ahead[key] - behind[key]).values[1:] @ phases / size for key, size in scales.items()]
     ).T
-    exponents = pencil_exponents(signal, TERMS)
-    envelopes, amplitudes = fitted_terms(signal, exponents)
-    last = exponents[(envelopes[-1] * np.linalg.norm(amplitudes, axis=1)).argmax()]
+    (exponents,) = pencil_exponents(signal, [TERMS])
+    envelopes, fit = fitted_terms(len(signal), exponents)
+    last = exponents[(envelopes[-1] * np.linalg.norm(fit @ signal, axis=1)).argmax()]
     return complex(last.real, last.imag / (2 * np.pi)) / (RECORD_EVERY * ahead.attrs["revolution_period"])
 
 

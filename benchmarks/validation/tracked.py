@@ -39,7 +39,7 @@ def equilibria() -> None:
     cases = {
         "PETRA IV, brightness mode": (petra4(), 500, 8000),
         "PETRA IV, timing mode, comb gain 6": (petra4("timing", comb_gain=6), 5000, 8000),
-        "MAX IV with its gap": (maxiv3_gap_transient(), 1000, 20_000),
+        "MAX IV with its gap": (maxiv3_gap_transient("active"), 1000, 20_000),
         **{f"ESRF, {mA} mA": (esrf_broadband_haissinski(mA / 1e3), 100_000, 6000) for mA in (0.5, 1.5, 2)},
     }
     print("\n| Case | Length (ps) | Tracked | Centroid (ps) | Tracked | Energy spread over the natural one |")
