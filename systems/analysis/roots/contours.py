@@ -156,10 +156,9 @@ def _too_far(offsets: Real, rows: Integers, s: Complex) -> Array:
 
 def graded_heights(poles: Array, top: float) -> Real:
     """Heights on the imaginary axis from 0 to `top`, in steps that shrink towards each of the `poles`."""
-    heights, turned, least = [0.0], poles * -1j, _FINEST * top
-    while (height := heights[-1]) < top:
-        distances = abs(turned - height)
-        heights.append(height + max(_STRIDE * distances.item(distances.argmin()), least))
+    heights = [0.0]
+    while heights[-1] < top:
+        heights.append(heights[-1] + max(_STRIDE * abs(1j * heights[-1] - poles).min(), _FINEST * top))
     return np.minimum(heights, top)
 
 

@@ -193,6 +193,7 @@ def _random_walk(run: xr.Dataset, motion: CoherentMotion) -> float:
     turns = run["turn"].values - run["turn"].values[0]
     # A force takes a synchrotron period to show its full effect.
     shown = (turns > 2 * np.pi / phase_advances(run).min()) & (turns <= turns[-1] / 4)
+    # Noise has a median square of ln 2 times its mean square, and the last quarter's middle is at 7/8.
     squares = np.median(motion.amplitudes[:, : motion.centroids], axis=1) ** 2 / np.log(2)
     paces = np.cumsum(squares)[shown] / np.cumsum(turns)[shown]
     return float(np.sqrt(paces.min() * 7 / 8 * turns[-1])) if paces.size else 0.0
